@@ -1,0 +1,3 @@
+from lshdask.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,58 @@
+"""What can go wrong, and how users' text is made safe to show."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+_PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+class LshdaskError(Exception):
+    """A run could not finish. The message names the cause."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
+
+
+class InputError(LshdaskError, ValueError):
+    """A file, key or option cannot be used as given."""
+
+
+class LshdaskWarning(UserWarning):
+    """The result stands, but something about it should be known."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(redact(message), LshdaskWarning, stacklevel=3)
+
+
+def redact(text: str) -> str:
+    """Drop the parts of any URL that may hold credentials: user, password and query."""
+    return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that could steer a terminal or reorder a line."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def quoted(text: str) -> str:
+    """A key or field, short and escaped, for use in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def some(items: Sequence[str], total: int | None = None) -> str:
+    """The first few of `total` items, and how many are left out."""
+    shown = items[:5]
+    left = (len(items) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {left:,} more" if left else "")
+
+
+def size_text(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

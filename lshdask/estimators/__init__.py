@@ -1,0 +1,1 @@
+"""The methods, one module each. None of them knows about Dask or the store."""

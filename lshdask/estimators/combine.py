@@ -1,0 +1,65 @@
+"""From sums over all shards to a count and its 95% interval."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshdask.estimators.base import ONE
+from lshdask.estimators.tuning import DENSE
+
+_NORMAL = 1.96
+_SHARED = 0.02  # a typical correlation between two neighbours' chances; calibration corrects it
+
+
+class Estimates(NamedTuple):
+    """Each [query, range]. They leave out the query itself."""
+
+    count: np.ndarray  # type: ignore[assignment]
+    variance: np.ndarray
+
+    def take(self, which: slice | np.ndarray) -> "Estimates":
+        return Estimates(self.count[which], self.variance[which])
+
+
+def median_of_means(sums: np.ndarray) -> Estimates:
+    """Combine sums[group, query, range], already added over shards.
+
+    A median taken on each shard would pull sparse counts towards zero, since most groups find
+    nothing on any one shard.
+    """
+    counts, variances = sums[..., 0] / ONE, sums[..., 1] / ONE
+    return Estimates(np.median(counts, axis=0), variances.mean(0) / len(sums))
+
+
+def intervals(
+    estimates: Estimates, pilot: Estimates, truth: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Low and high ends, as wide as the pilot's rows, whose `truth` is known, show they must be.
+
+    The variance treats neighbours as found independently, but a tight cluster is found or missed as
+    one. So it gives only the shape, and the width is calibrated (split conformal prediction), for
+    sparse and dense rows apart, and never below that of a normal interval.
+    """
+    low, high = np.empty_like(estimates.count), np.empty_like(estimates.count)
+    for r in range(truth.shape[1]):
+        count, known = estimates.count[:, r], pilot.count[:, r]
+        # Finding nothing does not show that there is nothing: allow for one unseen neighbour.
+        unseen = estimates.variance[:, r].sum() + pilot.variance[:, r].sum()
+        unseen /= max(count.sum() + known.sum(), 1)
+        if not unseen and (known != truth[:, r]).any():
+            unseen = 1.0
+        spread, known_spread = (
+            np.sqrt((e.variance[:, r] + unseen) * (1 + _SHARED * e.count[:, r]))
+            for e in (estimates, pilot)
+        )
+        scores = np.abs(known - truth[:, r]) / np.maximum(known_spread, 1e-12)
+        sparse, dense = (_width(scores[(known >= DENSE) == side], scores) for side in (False, True))
+        reach = np.where(count >= DENSE, dense, sparse) * spread
+        low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
+    return low, high
+
+
+def _width(scores: np.ndarray, fallback: np.ndarray) -> float:
+    if len(scores) < 20:
+        return max(_NORMAL, fallback.max(initial=0))
+    return max(_NORMAL, np.sort(scores)[int(np.ceil(0.95 * (len(scores) + 1))) - 1])

@@ -1,0 +1,25 @@
+"""The table of methods."""
+
+from lshdask.errors import InputError
+from lshdask.estimators.base import Estimator, Question
+from lshdask.estimators.baselines import SingleBucket, Uniform, UnweightedProbe
+from lshdask.estimators.exact import Exact
+from lshdask.estimators.lsh_count import LshCount
+from lshdask.estimators.multi_probe import MultiProbe
+from lshdask.estimators.scan import Scan
+from lshdask.options import Options
+
+_ALL = (Scan, Exact, LshCount, MultiProbe, SingleBucket, UnweightedProbe, Uniform)
+METHODS: dict[str, type[Estimator]] = {"auto": Scan} | {method.name: method for method in _ALL}
+
+
+def configure(question: Question, options: Options) -> Estimator:
+    """The method that `options` names. `auto` starts as `scan`, until the plan knows better."""
+    if options.method not in METHODS:
+        raise InputError(f"unknown method {options.method!r}; choose from {', '.join(METHODS)}")
+    method = METHODS[options.method]
+    for name in options.expert:
+        if name not in method.accepts:
+            users = ", ".join(other.name for other in _ALL if name in other.accepts)
+            raise InputError(f"method {options.method} has no use for {name}; it is for {users}")
+    return method.configure(question, options)

@@ -1,0 +1,35 @@
+"""Dense neighbourhoods need only a sample: `scan` checks 1 in 2 ** level of their candidates.
+
+A row's level comes from how many landmarks (random rows of the store) are its neighbours. A pair
+takes the lower of its two levels, so a sparse row never loses a neighbour to a dense one. Levels
+do not depend on the planes or on which candidates are skipped, so the weights stay unbiased.
+"""
+
+import numpy as np
+
+from lshdask.estimators.base import BLOCK, ONE, Question, credit
+from lshdask.estimators.exact import Exact
+from lshdask.metrics import Rows
+
+LEVELS = 7  # down to one row in each 64-bit word
+
+# EVERY[level] has a bit at each multiple of 2 ** level.
+EVERY = np.array([sum(1 << i for i in range(0, 64, 2**k)) for k in range(LEVELS)], np.uint64)
+
+
+def least_counts(question: Question, rows: Rows, landmarks: Rows) -> np.ndarray:
+    """A cautious guess at each row's count in its emptiest range."""
+    exact, gaps = Exact(question, 1), question.ranges.gaps
+    sums = np.zeros((len(rows.ids), len(gaps), 2), np.int64)
+    for start in range(0, len(rows.ids), BLOCK):
+        for near in exact.pairs(None, landmarks, rows.take(slice(start, start + BLOCK))):
+            credit(sums[start:], near.query, near.gap, near.weight, gaps)
+    hits = sums[:, :, 0].min(1) / ONE
+    return np.maximum(hits - 1.5 * np.sqrt(hits), 0) * question.rows / len(landmarks.ids)
+
+
+def levels_for(counts: np.ndarray, sampled: int) -> np.ndarray:
+    """The levels that leave each row about `sampled` neighbours or more; 0 means no thinning."""
+    if not sampled:
+        return np.zeros(len(counts), np.uint8)
+    return np.log2(np.maximum(counts / sampled, 1)).clip(max=LEVELS - 1).astype(np.uint8)

@@ -1,0 +1,43 @@
+"""Hash families: each turns vectors into bits, and knows how likely a bit is to differ."""
+
+import numpy as np
+
+from lshdask.errors import InputError
+from lshdask.hashing.family import Family, Projected
+from lshdask.hashing.hyperplanes import Hyperplanes
+from lshdask.hashing.parity import Parity
+from lshdask.hashing.projections import PROJECTIONS, default_projection
+from lshdask.hashing.sampling import BitSampling, UnarySampling
+
+FAMILIES: dict[str, type[Family]] = {
+    "angle": Hyperplanes,
+    "euclidean": Parity,
+    "hamming": BitSampling,
+    "manhattan": UnarySampling,
+}
+SAMPLING = "bit-sampling"
+
+
+def family_name(metric: str, asked: str | None, dimensions: int) -> str:
+    """The `--family` to use for a metric, or an error that says why `asked` does not fit it."""
+    projected = issubclass(FAMILIES[metric], Projected)
+    if asked is None:
+        return default_projection(dimensions) if projected else SAMPLING
+    if asked not in (*PROJECTIONS, SAMPLING):
+        names = ", ".join([*PROJECTIONS, SAMPLING])
+        raise InputError(f"unknown family {asked!r}; choose from {names}")
+    if projected == (asked == SAMPLING):
+        fitting = ", ".join(PROJECTIONS) if projected else SAMPLING
+        raise InputError(
+            f"the {asked} family does not suit the {metric} metric: the chance that its bits "
+            f"differ is not a function of that distance. Use {fitting}"
+        )
+    return asked
+
+
+def separation(
+    family: Family, gap: np.ndarray, query_frame: np.ndarray, row_frame: np.ndarray
+) -> np.ndarray:
+    """`family.separation` for NumPy arrays; the frames' last axis is (shift, along, scale)."""
+    shifted = gap + query_frame[..., 0] + query_frame[..., 1] * row_frame[..., 1]
+    return np.clip(family.base + shifted * query_frame[..., 2] * row_frame[..., 2], 0, 1)

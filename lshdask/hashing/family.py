@@ -1,0 +1,99 @@
+"""The interface between hash families and everything that uses their bits.
+
+A family gives each vector a *margin* on each plane. Its sign is the bit; its size says how firmly
+the vector holds that bit. Over the draw of the planes, one vector's margins are independent and
+symmetric about zero.
+
+How likely two vectors' bits are to differ depends on one number from 0 to 1, their *separation*.
+It follows from their gap and each one's *frame* (shift, along, scale):
+
+    separation = base + (gap + shift_q + along_q * along_x) * scale_q * scale_x
+
+That one formula lets every family share the same compiled kernels.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lshdask.hashing.projections import PROJECTIONS
+from lshdask.simd import kernel
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What is needed to draw one set of planes."""
+
+    name: str
+    dimensions: int
+    planes: int
+    reach: float  # the largest gap that counts as near
+    centred: bool = False  # whether to take the rows' shared direction out before hashing
+
+
+class Family(ABC):
+    """One draw of planes, fitted to the rows of a shard."""
+
+    base: ClassVar[float] = 0.0
+    directed: ClassVar[bool] = True  # whether a larger margin makes a flip less likely
+
+    @abstractmethod
+    def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None: ...
+
+    @abstractmethod
+    def margins(self, vectors: np.ndarray) -> np.ndarray:
+        """float32, one row a vector and one column a plane."""
+
+    @abstractmethod
+    def frames(self, vectors: np.ndarray) -> np.ndarray:
+        """float32 (shift, along, scale) for each vector."""
+
+    @staticmethod
+    @abstractmethod
+    def flip(separation: np.ndarray) -> np.ndarray:
+        """The probability that a bit differs."""
+
+    @staticmethod
+    @abstractmethod
+    def flip_given(margin: np.ndarray, separation: np.ndarray) -> np.ndarray:
+        """The probability that a bit differs, given the query's positive margin."""
+
+    @staticmethod
+    def margin_at(tail: np.ndarray) -> np.ndarray:
+        """The margin that is exceeded with probability `tail`; here, uniform on ±1/2."""
+        return 0.5 - tail
+
+
+class Projected(Family):
+    """A family that starts from Gaussian projections, or a fast stand-in for them."""
+
+    def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None:
+        self.project = PROJECTIONS[draw.name](draw.dimensions, draw.planes, rng)
+        spread = rows[:: len(rows) // 4096 + 1]
+        self.mean = spread.sum(0, dtype=np.float64) / max(len(spread), 1)
+
+
+def frames_of(count: int, *, shift: Any = 0, along: Any = 0, scale: Any) -> np.ndarray:
+    frames = np.empty((count, 3), np.float32)
+    frames[:, 0], frames[:, 1], frames[:, 2] = shift, along, scale
+    return frames
+
+
+def grid(cells: int) -> np.ndarray:
+    """Separations at which probabilities are tabulated: even steps in the square root.
+
+    Flip probabilities start off like the square root, so linear interpolation is good there.
+    """
+    return np.linspace(0, 1, cells + 1) ** 2
+
+
+@kernel
+def grid_position(
+    base: float, gap: float, queries: np.ndarray, q: int, rows: np.ndarray, x: int
+) -> Any:
+    """Where on the grid, from 0 to just under 1, the frames queries[q] and rows[x] put a gap."""
+    shifted = gap + queries[q, 0] + queries[q, 1] * rows[x, 1]
+    separation = base + shifted * queries[q, 2] * rows[x, 2]
+    return np.sqrt(min(max(separation, np.float32(0)), np.float32(0.999999)))

@@ -1,0 +1,46 @@
+"""Angles: the side of a random hyperplane (Charikar's SimHash)."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from lshdask.hashing.family import Draw, Projected, frames_of
+
+# The share of the mean direction that centring leaves in. With none, a row that lies along the
+# mean would have no direction left to hash.
+_LEFT = 0.03
+
+
+class Hyperplanes(Projected):
+    """Separation is (1 - cos θ) / 2, for the angle θ that remains after centring."""
+
+    base = 0.5
+
+    def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(draw, rows, rng)
+        length = np.linalg.norm(self.mean)
+        usable = draw.centred and length > 1e-6
+        self.centre = (self.mean / length if usable else 0 * self.mean).astype(np.float32)
+
+    def margins(self, vectors: np.ndarray) -> np.ndarray:
+        shared = np.multiply.outer((vectors @ self.centre) * np.float32(1 - _LEFT), self.centre)
+        return self.project(np.subtract(vectors, shared, out=shared))
+
+    def frames(self, vectors: np.ndarray) -> np.ndarray:
+        # After centring, cos θ = (1 - gap / 2 - a b) / sqrt((1 - a²)(1 - b²)).
+        a = (vectors @ self.centre).astype(np.float64) * np.sqrt(1 - _LEFT**2)
+        return frames_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))
+
+    @staticmethod
+    def flip(separation: np.ndarray) -> np.ndarray:
+        """θ / π."""
+        return np.arccos(1 - 2 * separation) / np.pi
+
+    @staticmethod
+    def flip_given(margin: np.ndarray, separation: np.ndarray) -> np.ndarray:
+        """Φ(-r cot θ): Theorem 5."""
+        sine = 2 * np.sqrt(np.maximum(separation * (1 - separation), 1e-24))
+        return ndtr(-margin * (1 - 2 * separation) / sine)
+
+    @staticmethod
+    def margin_at(tail: np.ndarray) -> np.ndarray:
+        return -ndtri(tail)

@@ -1,0 +1,1 @@
+"""The Zarr layout of a vocabulary, its format version and its fingerprint (docs/formats.md)."""
