@@ -44,9 +44,23 @@ def draft_of(path: str) -> str:
     return f"{path}.partial-{uuid.uuid4().hex[:8]}"
 
 
+def make_folder(fs: Any, path: str) -> None:
+    # On S3 this would create a bucket whose name was mistyped.
+    if "s3" not in fs.protocol:
+        fs.makedirs(path, exist_ok=True)
+
+
 def remove(fs: Any, path: str) -> None:
     with suppress(FileNotFoundError):
         fs.rm(path, recursive=True)
+
+
+def remove_if_empty(folder: Location) -> None:
+    """Object stores have no folders, so there is nothing to do there."""
+    fs, path = locate(folder)
+    if is_local(fs):
+        with suppress(OSError):
+            os.rmdir(path)
 
 
 def check_writable(location: Location) -> None:
@@ -55,7 +69,8 @@ def check_writable(location: Location) -> None:
     if fs.isdir(path):
         raise InputError(f"{location} is a folder; give the name of a file to write")
     folder = posixpath.dirname(path)
-    if is_local(fs) and not os.path.isdir(folder):
+    folder = folder if is_local(fs) else folder.split("/")[0]
+    if (is_local(fs) or "s3" in fs.protocol) and not fs.isdir(folder):
         raise InputError(f"cannot write {location}: the folder {folder} does not exist")
     if is_local(fs) and not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {location}: the folder {folder} is read-only")
@@ -67,7 +82,7 @@ def replacing(location: Location) -> Iterator[IO[bytes]]:
     fs, path = locate(location)
     draft = draft_of(path)
     try:
-        fs.makedirs(posixpath.dirname(path), exist_ok=True)
+        make_folder(fs, posixpath.dirname(path))
         with fs.open(draft, "wb") as file:
             yield file
             if is_local(fs):

@@ -11,6 +11,7 @@ import numpy as np
 from lshdask.errors import InputError
 from lshdask.metrics import Metric
 
+_FARTHEST = 1e18  # its square still fits in float32
 _PARALLEL = 1e-12  # the gap that float32 leaves between two multiples of one vector
 
 
@@ -27,7 +28,7 @@ class Ranges:
         if metric.name != "angle":
             if angle is not None or cosine is not None:
                 raise InputError(f"the {metric.name} metric takes a radius, not an angle or cosine")
-            spans = _spans("radius", radius, 0, 1e18, start=0)
+            spans = _spans("radius", radius, 0, _FARTHEST, start=0)
         elif radius is not None:
             raise InputError("a radius needs a metric: euclidean, hamming or manhattan")
         else:
@@ -38,6 +39,10 @@ class Ranges:
             wanted = "an angle (--angle 60) or a cosine" if metric.name == "angle" else "a --radius"
             raise InputError(f"say which rows count as near: give {wanted}")
         return cls(metric, tuple(dict.fromkeys(spans)))
+
+    @classmethod
+    def everything(cls, metric: Metric) -> "Ranges":
+        return cls(metric, ((0.0, 180.0 if metric.name == "angle" else _FARTHEST),))
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -122,7 +127,11 @@ class Options:
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**63
+    ):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 

@@ -54,7 +54,9 @@ class Emitter:
         return self.b.gep(struct.data, [position])
 
     def load(self, array: int, position: Any, kind: Any) -> Any:
-        return self.b.load(self.b.bitcast(self.address(array, position), kind.as_pointer()), align=1)
+        return self.b.load(
+            self.b.bitcast(self.address(array, position), kind.as_pointer()), align=1
+        )
 
     def store(self, array: int, position: Any, value: Any) -> None:
         target = self.b.bitcast(self.address(array, position), value.type.as_pointer())

@@ -97,6 +97,7 @@ class Estimator(ABC):
     name: ClassVar[str]
     accepts: ClassVar[tuple[str, ...]]  # the expert options that mean something to it
     symmetric: ClassVar[bool] = False  # whether a pair's weight may be credited to both rows
+    builds: ClassVar[bool] = True  # whether it has tables
 
     @classmethod
     @abstractmethod
@@ -116,6 +117,10 @@ class Estimator(ABC):
 
     def table_bytes(self, rows: int) -> float:
         """The memory that one group's tables take for a shard of this many rows."""
+        return 0
+
+    def hash_work(self) -> float:
+        """Rough nanoseconds to hash one vector for one group."""
         return 0
 
     @abstractmethod
@@ -175,6 +180,9 @@ def credit(
 
 def without_self(pairs: Pairs, queries: Rows, rows: Rows) -> Pairs:
     """Drop a stored row's pairing with itself, which is known without estimating."""
-    if not len(rows.ids) or not ((queries.ids >= rows.ids[0]) & (queries.ids <= rows.ids[-1])).any():
+    if (
+        not len(rows.ids)
+        or not ((queries.ids >= rows.ids[0]) & (queries.ids <= rows.ids[-1])).any()
+    ):
         return pairs
     return pairs.take(queries.ids[pairs.query] != rows.ids[pairs.row])

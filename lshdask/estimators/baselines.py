@@ -68,7 +68,9 @@ class Uniform(Estimator):
             rng = np.random.default_rng([table, own + 1])
             found.row[:] = rng.choice(len(rows.ids), budget, replace=False, shuffle=False)
             found.query[:], found.weight[:] = q, len(rows.ids) / budget
-            yield found.take(slice(keep_near(window, queries.vectors, rows.vectors, found, 0, budget)))
+            yield found.take(
+                slice(keep_near(window, queries.vectors, rows.vectors, found, 0, budget))
+            )
 
     def query_work(self, rows: int) -> float:
         return 50_000 + self.budget(rows) * (30 + 2 * self.question.check_work)

@@ -64,5 +64,7 @@ def layout(question: Question, options: Options, groups: int = GROUPS) -> tuple[
     bits = options.bits or max(min(question.shard_rows, question.rows).bit_length() - 1, 2)
     if bits > _MOST_BITS:
         size = f"{4 * tables * 2.0 ** min(bits, 200) / 1e9:,.0f} GB"
-        raise InputError(f"bits is at most {_MOST_BITS}; {bits} would need {size} of memory a shard")
+        raise InputError(
+            f"bits is at most {_MOST_BITS}; {bits} would need {size} of memory a shard"
+        )
     return groups, tables, bits, options.samples or SAMPLES

@@ -20,6 +20,7 @@ class Exact(Estimator):
     name = "exact"
     accepts = ("groups",)
     symmetric = True
+    builds = False
 
     @classmethod
     def configure(cls, question: Question, options: Options) -> Self:
@@ -31,7 +32,9 @@ class Exact(Estimator):
     def own_pairs(self, table: Any, rows: Rows, start: int) -> Iterator[Pairs]:
         return self._near(rows.vectors[start : start + BLOCK], rows.vectors, start, own=True)
 
-    def _near(self, queries: np.ndarray, rows: np.ndarray, start: int, own: bool) -> Iterator[Pairs]:
+    def _near(
+        self, queries: np.ndarray, rows: np.ndarray, start: int, own: bool
+    ) -> Iterator[Pairs]:
         found, window = Pairs.empty(_CELLS), self.question.window
         for first, block, doubt in gap_blocks(self.question.metric, queries, rows[start:]):
             shift = start if own else -1
@@ -143,6 +146,11 @@ def _collect(
                     if abs(value - end) <= doubt:  # too close to call from the matmul
                         value = gap(window.kind, queries, q, rows, x, rows.shape[1])
                         break
-                query[count], row[count], gaps[count], weight[count] = q + max(shift, 0), x, value, 1
+                query[count], row[count], gaps[count], weight[count] = (
+                    q + max(shift, 0),
+                    x,
+                    value,
+                    1,
+                )
                 count += (value >= least) & (value <= most)
     return count

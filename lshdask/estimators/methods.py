@@ -13,7 +13,7 @@ _ALL = (Scan, Exact, LshCount, MultiProbe, SingleBucket, UnweightedProbe, Unifor
 METHODS: dict[str, type[Estimator]] = {"auto": Scan} | {method.name: method for method in _ALL}
 
 
-def configure(question: Question, options: Options) -> Estimator:
+def method_for(options: Options) -> type[Estimator]:
     """The method that `options` names. `auto` starts as `scan`, until the plan knows better."""
     if options.method not in METHODS:
         raise InputError(f"unknown method {options.method!r}; choose from {', '.join(METHODS)}")
@@ -22,4 +22,8 @@ def configure(question: Question, options: Options) -> Estimator:
         if name not in method.accepts:
             users = ", ".join(other.name for other in _ALL if name in other.accepts)
             raise InputError(f"method {options.method} has no use for {name}; it is for {users}")
-    return method.configure(question, options)
+    return method
+
+
+def configure(question: Question, options: Options) -> Estimator:
+    return method_for(options).configure(question, options)

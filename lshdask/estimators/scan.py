@@ -18,8 +18,9 @@ from lshdask.estimators.base import (
     keep_near,
     salt,
 )
+from lshdask.estimators.exact import Exact
 from lshdask.estimators.inclusion import inclusion, limits
-from lshdask.estimators.thinning import EVERY
+from lshdask.estimators.thinning import EVERY, LANDMARKS
 from lshdask.hashing.family import Family, grid_position
 from lshdask.hashing.projections import PROJECTIONS
 from lshdask.metrics import Rows
@@ -146,7 +147,7 @@ class Scan(Estimator):
     def hash_work(self) -> float:
         question = self.question
         projection = PROJECTIONS.get(question.family)
-        work = 3.0 * self.planes
+        work = 3.0 * self.planes + bool(self.sampled) * Exact(question, 1).query_work(LANDMARKS)
         return work + (projection.work(question.dimensions, self.planes) if projection else 0)
 
     def query_work(self, rows: int) -> float:

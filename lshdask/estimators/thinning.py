@@ -11,6 +11,7 @@ from lshdask.estimators.base import BLOCK, ONE, Question, credit
 from lshdask.estimators.exact import Exact
 from lshdask.metrics import Rows
 
+LANDMARKS = 1000
 LEVELS = 7  # down to one row in each 64-bit word
 
 # EVERY[level] has a bit at each multiple of 2 ** level.

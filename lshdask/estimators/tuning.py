@@ -1,5 +1,6 @@
 """Choose `scan`'s parameters: the least counted work whose predicted error is small enough."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.estimators import thinning
-from lshdask.estimators.exact import Exact, gap_blocks
+from lshdask.estimators.exact import gap_blocks
 from lshdask.estimators.inclusion import inclusion, limits
 from lshdask.estimators.scan import Scan
 from lshdask.hashing import separation
@@ -36,31 +37,31 @@ class Pilot(NamedTuple):
     gap: np.ndarray
 
 
-def tune(scan: Scan, options: Options, pilot: Pilot, queries: int | None) -> tuple[Scan, float]:
-    """The best variant of `scan` and its work, for that many queries or for every row."""
+def tune(scan: Scan, options: Options, pilot: Pilot, recall: float | None) -> Scan:
+    """The variant of `scan` with the least work that meets the error, or else a given recall."""
     model = _Model(scan, pilot)
     best, least = scan, np.inf
-    for variant in _variants(scan, options, model.dense):
+    for variant in _variants(scan, options, 0 if recall else model.dense):
         table = inclusion(scan.question.law, variant.planes, variant.read, rough=True)
-        # With few dense rows to go by, assume the worst: ten neighbours, all on the rim.
-        loosest = 4 * options.error if model.informed else 10 * options.error**2
-        recalls = 1 - _MISSES[loosest >= _MISSES]
-        low, high = 0, len(recalls)
-        while low < high:
-            middle = (low + high) // 2
-            if model.error(table, recalls[middle], variant.sampled) <= _MARGIN * options.error:
-                high = middle
-            else:
-                low = middle + 1
-        recall = round(float(recalls[low]), 6) if low < len(recalls) else 1.0
-        if recall == 1 and variant.sampled:
+        needed = recall or _least_recall(model, table, variant.sampled, options.error)
+        if needed == 1 and variant.sampled:
             continue
-        picked, near = model.shares(table, recall, variant.sampled)
-        variant = replace(variant, recall=recall, picked=float(f"{picked:.3g}"))
-        work = _total_work(variant, near, len(pilot.landmarks.ids), queries)
+        picked, near = model.shares(table, needed, variant.sampled)
+        variant = replace(variant, recall=needed, picked=float(f"{picked:.3g}"))
+        work = _total_work(variant, near)
         if work < least:
             best, least = variant, work
-    return best, least
+    return best
+
+
+def _least_recall(model: "_Model", table: np.ndarray, sampled: int, error: float) -> float:
+    # With few dense rows to go by, assume the worst: ten neighbours, all on the rim.
+    loosest = 4 * error if model.informed else 10 * error**2
+    recalls = (1 - _MISSES[loosest >= _MISSES]).round(6).tolist()
+    first = bisect_left(
+        recalls, True, key=lambda r: model.error(table, r, sampled) <= _MARGIN * error
+    )
+    return [*recalls, 1.0][first]
 
 
 def _variants(scan: Scan, options: Options, densest: float) -> Iterator[Scan]:
@@ -73,16 +74,11 @@ def _variants(scan: Scan, options: Options, densest: float) -> Iterator[Scan]:
             yield replace(scan, planes=p, read=read, sampled=left)
 
 
-def _total_work(scan: Scan, near: float, landmarks: int, queries: int | None) -> float:
-    question = scan.question
-    levels = Exact(question, 1).query_work(landmarks) if scan.sampled else 0
-    hashing = scan.hash_work() + levels
-    per_pair = (scan.query_work(1) - scan.hash_work()) + near * _PAIR_WORK
-    if queries is None:
-        visits, pairs = question.rows * (question.shards + 1) / 2, question.rows**2 / 2
-    else:
-        visits, pairs = question.rows + queries * question.shards, queries * question.rows
-    return scan.groups * (visits * hashing + pairs * per_pair)
+def _total_work(scan: Scan, near: float) -> float:
+    """Of `score`, for any use: a key's count should not depend on how many others are asked."""
+    rows, shards = scan.question.rows, scan.question.shards
+    per_pair = scan.query_work(1) - scan.hash_work() + near * _PAIR_WORK
+    return rows * ((shards + 1) * scan.hash_work() + rows * per_pair)
 
 
 def _cells(separations: np.ndarray) -> np.ndarray:
@@ -101,7 +97,10 @@ class _Model:
         self.informed = (pilot.counts >= DENSE).sum(0).max() >= 20
 
         gaps = np.hstack(
-            [b.copy() for _, b, _ in gap_blocks(question.metric, landmarks.vectors, landmarks.vectors)]
+            [
+                b.copy()
+                for _, b, _ in gap_blocks(question.metric, landmarks.vectors, landmarks.vectors)
+            ]
         )
         counts = thinning.least_counts(question, landmarks, landmarks)
         self.dense = counts.max()

@@ -29,7 +29,9 @@ def attributes_at(location: Location) -> dict[str, Any] | None:
 class Store:
     """Where a store is and what shape it has: small enough to travel in every task."""
 
-    url: str
+    url: str = field(
+        repr=False
+    )  # workers log a failed task's arguments, and it may hold a password
     fingerprint: str
     rows: int
     dimensions: int

@@ -13,7 +13,7 @@ import numpy as np
 
 import lshdask
 from lshdask.errors import InputError, redact
-from lshdask.files import Location, draft_of, is_local, locate, remove
+from lshdask.files import Location, draft_of, is_local, locate, make_folder, remove
 from lshdask.metrics import pack
 from lshdask.sources.blocks import Checked
 from lshdask.store import layout
@@ -69,7 +69,9 @@ def write_store(
         attributes |= {
             "format": layout.FORMAT,
             "metric": metric,
-            "shard_rows": min(shard_rows or default_shard_rows(rows, writer.row_bytes, memory), rows),
+            "shard_rows": min(
+                shard_rows or default_shard_rows(rows, writer.row_bytes, memory), rows
+            ),
             "source": redact(source),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "version": lshdask.__version__,
@@ -123,7 +125,7 @@ class _Writer:
 
     def put(self, name: str, data: Any) -> int:
         path = f"{self.root}/{name}"
-        self.fs.makedirs(posixpath.dirname(path), exist_ok=True)
+        make_folder(self.fs, posixpath.dirname(path))
         self.fs.pipe_file(path, data if is_local(self.fs) else bytes(data))
         return layout.checksum(data)
 

@@ -72,12 +72,12 @@ def choose_planes(margins: np.ndarray, chosen: np.ndarray) -> None:
 
 @operation
 def vote(
-    _: Any, bits: Any, tile: Any, chosen: Any, at: Any, read: Any, counter: Any, out: Any, to: Any
+    _: Any, bits: Any, tile: Any, chosen: Any, at: Any, read: Any, limit: Any, out: Any, to: Any
 ) -> Any:
     """Mark in out[to] the rows of a tile that disagree on no more planes than a limit allows.
 
-    The tile starts at bits[tile], and `read` planes are listed from chosen[at]. `counter` points
-    at the limit's line of COUNTERS. Returns a byte with a bit for each word that has a mark.
+    The tile starts at bits[tile], and `read` planes are listed from chosen[at]. Returns a
+    byte with a bit for each word that has a mark.
     """
 
     def body(e: Emitter) -> Any:

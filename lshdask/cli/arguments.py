@@ -1,0 +1,118 @@
+"""The commands and their flags. This imports nothing heavy, so that `--help` is instant."""
+
+import argparse
+from typing import Any
+
+import lshdask
+
+SOURCE = "a store, a file or folder of vectors, an fsspec URL, or hf://OWNER/MODEL"
+_METHODS = "auto (the default), scan, lsh-count, multi-probe or exact"
+
+
+def _ranges(parser: Any) -> None:
+    add = parser.add_argument_group("range (repeat for several)").add_argument
+    add("--angle", action="append", metavar="DEGREES", help="such as 60, or a band: 40:60")
+    add("--cosine", action="append", help="the least cosine similarity, or a band")
+    add("--radius", action="append", help="the distance, or a band, for another --metric")
+    add("--exclude-self", action="store_true", help="leave each row out of its own neighbours")
+
+
+def _method(parser: Any) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--method", help=_METHODS)
+    add("--error", type=float, help="the mean relative error wanted (0.05)")
+    add("--seed", type=int, help="the same seed gives the same numbers (0)")
+    add = parser.add_argument_group("for experts (docs/methods.md)").add_argument
+    add("--tables", type=int, metavar="K", help="hash tables, over all groups")
+    add("--bits", type=int, metavar="T", help="bits in each table")
+    add("--hamming", metavar="I", help="lsh-count's distances: 2 is 0 to 2; also 1:3 or 0,2")
+    add("--samples", type=int, metavar="S", help="a query's budget, over all shards and groups")
+    add("--groups", type=int, help="independent estimates whose median is taken")
+    add("--family", help="dense, achash, dhhash or bit-sampling")
+
+
+def _reading(parser: Any, title: str) -> None:
+    add = parser.add_argument_group(f"{title} (docs/inputs.md)").add_argument
+    add("--metric", help="angle (the default), euclidean, hamming or manhattan")
+    add("--keys", metavar="FILE", help="a key for each row, one on a line")
+    add("--limit", type=int, metavar="N", help="take the first N rows")
+    add("--skip-invalid", action="store_true", help="leave out and report rows with NaN or gaps")
+    add("--tensor", metavar="NAME", help="which table of a model, or file of an archive")
+    add("--key-column", metavar="NAME", help="the column of keys; '' for none")
+    add("--vector-column", metavar="NAME", help="the column of lists, or a pattern such as 'd*'")
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+    add("--shard-size", type=int, metavar="ROWS", help="rows in a shard of a new store")
+
+
+def _cluster(parser: Any) -> None:
+    add = parser.add_argument_group("cluster (by default, a thread for each core)").add_argument
+    add("--workers", type=int, metavar="N", help="start N worker processes here")
+    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
+
+
+def build() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lshdask",
+        description="Count how many vectors lie within an angle of each other.",
+        epilog="Try: lshdask score hf://openai-community/gpt2 --angle 60 -o density.parquet",
+        allow_abbrev=False,  # an abbreviation would break when a later flag shares it
+    )
+    parser.add_argument("--version", action="version", version=f"lshdask {lshdask.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    score = command("score", "count every row's neighbours")
+    score.add_argument("source", help=SOURCE)
+    score.add_argument("-o", "--output", required=True, help="a .parquet, .csv or .tsv file")
+    score.add_argument("--checkpoint", metavar="FOLDER", help="instead of OUTPUT.checkpoint")
+
+    ingest = command("ingest", "make a store to reuse")
+    ingest.add_argument("source", help=SOURCE)
+    ingest.add_argument("store", help="where to write it, such as vocab.zarr")
+    ingest.add_argument("--overwrite", action="store_true", help="replace an existing store")
+
+    count = command("count", "count the neighbours of some keys or vectors")
+    neighbors = command("neighbors", "list the neighbours of some keys or vectors")
+    for asking in (count, neighbors):
+        asking.add_argument("source", help=SOURCE)
+        asking.add_argument("key", nargs="*", help="put -- before keys that start with a dash")
+        asking.add_argument("--queries", metavar="FILE", help="vectors, or a key on each line")
+        asking.add_argument("-o", "--output", help="write a .parquet, .csv or .tsv file instead")
+        asking.add_argument("--json", action="store_true", help="print a list of records")
+    neighbors.add_argument("-k", type=int, help="the k nearest")
+    neighbors.add_argument("--recall", type=float, default=0.95, help="the share to find (0.95)")
+
+    for counting in (score, count, neighbors):
+        _ranges(counting)
+        _method(counting)
+    for working in (score, ingest, count, neighbors):
+        asks = working in (count, neighbors)
+        _reading(working, "reading the source, or with a store the queries" if asks else "reading")
+        _cluster(working)
+
+    info = command("info", "say what a store or a result is, and how it was made")
+    info.add_argument("path", help="a store or a Parquet result")
+    info.add_argument("--json", action="store_true", help="print all of it as JSON")
+
+    report = command("report", "make a page to read from a result of score")
+    report.add_argument("result", help="a Parquet result of score")
+    report.add_argument("-o", "--output", required=True, help="the .html file to write")
+    report.add_argument("--against", metavar="RESULT", help="an earlier result, to show what moved")
+    return parser
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = build()
+    args, rest = parser.parse_known_args(argv)
+    # argparse leaves over the keys that come after a flag.
+    flags, keys = (
+        (rest[: rest.index("--")], rest[rest.index("--") + 1 :]) if "--" in rest else (rest, [])
+    )
+    if rest and ("key" not in args or any(item.startswith("-") for item in flags)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)!a}")
+    if rest:
+        args.key += flags + keys
+    return args

@@ -1,0 +1,118 @@
+"""One function for each command."""
+
+import json
+import os
+from argparse import Namespace
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import lshdask
+from lshdask import results, sources
+from lshdask.cli import printing
+from lshdask.errors import InputError
+from lshdask.estimators.methods import method_for
+from lshdask.files import absolute
+from lshdask.metrics import metric_named
+from lshdask.options import Options, Ranges
+from lshdask.report import wording
+from lshdask.store.reader import attributes_at
+
+if TYPE_CHECKING:
+    from lshdask.index import Index
+
+_READING = ("keys", "limit", "skip_invalid", "tensor", "key_column", "vector_column", "encoding")
+_RANGE = ("angle", "cosine", "radius", "metric", "exclude_self")
+_OPTIONS = tuple(field.name for field in fields(Options))
+_CLUSTER = ("scheduler", "workers")
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    values = {name: getattr(args, name) for name in names}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }
+
+
+def _question(args: Namespace) -> dict[str, Any]:
+    return _given(args, *_RANGE, *_OPTIONS, "output") | {"progress": not args.quiet}
+
+
+def _is_store(location: str) -> bool:
+    return not sources.is_hub(location) and attributes_at(location) is not None
+
+
+def _check_output(output: str, *inputs: str | None) -> None:
+    for given in filter(None, inputs):
+        if os.path.realpath(absolute(given)) == os.path.realpath(absolute(output)):
+            raise InputError(f"the output {output} is also an input; choose another name")
+
+
+def _index(args: Namespace, scratch: str | None = None) -> "Index":
+    """The source as it is if it is a store, or else in a temporary one."""
+    if args.output:
+        _check_output(args.output, args.source, args.keys, getattr(args, "queries", None))
+        results.check_output(args.output)
+    stored = _is_store(args.source)
+    reading = {} if stored and getattr(args, "queries", None) else _given(args, *_READING)
+    if stored and not reading and args.shard_size is None:
+        return lshdask.open(args.source, **_given(args, *_CLUSTER))
+    # Mistakes in the flags are found before a long read.
+    metric = args.metric or (lshdask.info(args.source)["metric"] if stored else "angle")
+    method_for(Options(**_given(args, *_OPTIONS)))
+    if getattr(args, "k", None) is None:
+        Ranges.parse(metric_named(metric), args.angle, args.cosine, args.radius)
+    rest = _given(args, "shard_size", *_CLUSTER) | reading
+    return lshdask.ingest(
+        args.source, metric=metric, scratch=scratch, progress=not args.quiet, **rest
+    )
+
+
+def score(args: Namespace) -> None:
+    # Workers that can see the output can see a store beside it.
+    with _index(args, results.checkpoint_folder(args.output)) as index:
+        table = index.score(checkpoint=args.checkpoint, **_question(args))
+    if not args.quiet:
+        printing.pairs(wording.closing_summary(table, args.output))
+
+
+def ingest(args: Namespace) -> None:
+    given = _given(args, *_READING, *_CLUSTER, "metric", "shard_size", "overwrite")
+    lshdask.ingest(args.source, args.store, progress=not args.quiet, **given).close()
+    if not args.quiet:
+        printing.pairs(wording.describe(lshdask.info(args.store)))
+
+
+def _ask(args: Namespace, method: str, **extra: Any) -> None:
+    if bool(args.key) == bool(args.queries):
+        raise InputError("give either some keys or --queries FILE")
+    with _index(args) as index:
+        reading = _given(args, *_READING) if _is_store(args.source) else {}
+        ask = getattr(index, method)
+        table = ask(
+            args.key or None, file=args.queries, reading=reading, **_question(args), **extra
+        )
+    if args.json:
+        print(json.dumps(table.astype(object).where(table.notna(), None).to_dict("records")))
+    elif not args.output:
+        printing.table(table)
+
+
+def count(args: Namespace) -> None:
+    _ask(args, "count")
+
+
+def neighbors(args: Namespace) -> None:
+    _ask(args, "neighbors", k=args.k, recall=args.recall)
+
+
+def info(args: Namespace) -> None:
+    facts = lshdask.info(args.path)
+    if args.json:
+        print(json.dumps(facts))
+    else:
+        printing.pairs(wording.describe(facts))
+
+
+def report(args: Namespace) -> None:
+    _check_output(args.output, args.result, args.against)
+    lshdask.write_report(args.result, args.output, against=args.against)

@@ -1,0 +1,44 @@
+"""Measure a run's error on rows whose true counts are known."""
+
+from typing import Any
+
+import numpy as np
+
+from lshdask.estimators.tuning import DENSE
+
+
+def measure(
+    count: np.ndarray, low: np.ndarray, high: np.ndarray, truth: np.ndarray
+) -> dict[str, Any]:
+    """The figures that docs/methods.md defines; None where no row could show one."""
+    dense = truth >= DENSE
+    relative = count[dense] / truth[dense] - 1
+    inside = (low <= truth) & (truth <= high)
+
+    def of(values: np.ndarray, statistic: Any = np.mean) -> float | None:
+        return round(float(statistic(values)), 6) if len(values) else None
+
+    return {
+        "rows": len(truth),
+        "dense_rows": int(dense.sum()),
+        "error": of(np.abs(relative)),
+        "error_p95": of(np.abs(relative), lambda values: np.quantile(values, 0.95)),
+        "bias": of(relative),
+        "sparse_absolute_error": of(np.abs(count - truth)[~dense]),
+        "coverage": of(inside),
+        "dense_coverage": of(inside[dense]),
+    }
+
+
+def audit(
+    spans: Any, wanted: float, rows: np.ndarray, truth: np.ndarray, *estimates: np.ndarray
+) -> dict[str, Any]:
+    """The figures of the worst range, those of each range, and the sample behind them."""
+    ranges = [
+        {"range": list(span), **measure(*(e[:, r] for e in estimates), truth[:, r])}
+        for r, span in enumerate(spans)
+    ]
+    worst = max(ranges, key=lambda figures: -1 if figures["error"] is None else figures["error"])
+    sample = {"row": rows.tolist(), "true": truth.T.astype(int).tolist()}
+    met = (worst["error"] or 0) <= wanted
+    return worst | {"wanted": wanted, "met": met, "ranges": ranges, "sample": sample}

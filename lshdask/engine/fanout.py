@@ -1,0 +1,162 @@
+"""Run batches on every shard, keeping each worker busy and within its memory.
+
+Shards and tables are results of ordinary tasks, so Dask rebuilds a lost worker's. Each task
+prefers one worker but may run on any. A worker with nothing left builds its own copy of another's
+shard, which is quicker than sending it and gives the same numbers.
+"""
+
+import queue
+import uuid
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Future, KilledWorker
+
+from lshdask.engine import tasks
+from lshdask.engine.cluster import Cluster, Worker
+from lshdask.engine.memory import shards_held
+from lshdask.errors import LshdaskError
+from lshdask.estimators.base import Estimator
+from lshdask.metrics import Metric
+from lshdask.store.reader import Store
+
+_AHEAD = 2  # tasks in flight for each thread
+
+
+@dataclass(frozen=True)
+class Work:
+    estimator: Estimator
+    function: Callable[..., Any]  # takes a tasks.Shard and a batch's arguments
+    batches: Callable[[int], Iterable[tuple[Any, tuple]]]  # a shard's (label, arguments)
+    landmarks: Future | None = None
+    warm: bool = True  # whether finished shards stay on the workers while there is room
+
+
+@dataclass
+class _Held:
+    metric: Metric
+    rows: Future
+    estimator: Estimator | None = None
+    tables: Future | None = None
+
+
+class Shards:
+    """A store's shards on a cluster."""
+
+    def __init__(self, store: Store, cluster: Cluster) -> None:
+        self.store, self.cluster = store, cluster
+        self._held: dict[str, dict[int, _Held]] = defaultdict(dict)
+
+    def release(self) -> None:
+        self._held.clear()
+
+    def warm(self) -> int:
+        return len({shard for held in self._held.values() for shard in held})
+
+    def submit(self, function: Callable[..., Any], *args: Any, on: str | None = None) -> Future:
+        name = args[0].__name__ if function is tasks.run else function.__name__
+        where = {"workers": [on], "allow_other_workers": True} if on else {}
+        return self.cluster.client.submit(
+            function, *args, key=f"{name}-{uuid.uuid4().hex}", **where
+        )
+
+    def check(self, estimator: Estimator) -> None:
+        for worker in self.cluster.workers():
+            shards_held(estimator, worker)
+
+    def fan_out(self, work: Work) -> Iterator[tuple[Any, Any]]:
+        """Yield each batch's label and result, in any order."""
+        todo = {s: batches for s in range(self.store.shards) if (batches := deque(work.batches(s)))}
+        flying: dict[Future, tuple[str, int, Any]] = {}
+        busy: dict[str, Counter[int]] = defaultdict(Counter)
+        landed: queue.SimpleQueue[str] = queue.SimpleQueue()
+        by_key: dict[Any, Future] = {}
+        try:
+            while todo or flying:
+                workers = self.cluster.workers()
+                for gone in self._held.keys() - {worker.address for worker in workers}:
+                    del self._held[gone]
+                for worker in workers:
+                    load = busy[worker.address]
+                    while load.total() < _AHEAD * worker.threads:
+                        if (shard := self._pick(work, worker, todo, load)) is None:
+                            break
+                        label, args = todo[shard].popleft()
+                        if not todo[shard]:
+                            del todo[shard]
+                        future = self._start(work, worker.address, shard, args)
+                        future.add_done_callback(lambda done: landed.put(done.key))
+                        flying[future], by_key[future.key] = (worker.address, shard, label), future
+                        load[shard] += 1
+                try:
+                    future = by_key.pop(landed.get(timeout=1))
+                except queue.Empty:
+                    continue
+                address, shard, label = flying.pop(future)
+                busy[address][shard] -= 1
+                if not work.warm and shard not in todo:
+                    for address, held in self._held.items():
+                        if not busy[address][shard]:
+                            held.pop(shard, None)
+                yield label, result(future)
+        except BaseException:
+            self.release()  # what is held may be a failed task
+            for future in flying:
+                future.release()
+            raise
+
+    def _pick(
+        self, work: Work, worker: Worker, todo: dict[int, deque], load: Counter
+    ) -> int | None:
+        """The shard of this worker's next task."""
+        held, room = self._held[worker.address], shards_held(work.estimator, worker)
+        mine = [shard for shard in held if shard in todo]
+        # A shard is built by one task, so a worker's threads start on one each.
+        if len(mine) < min(worker.threads, room):
+            holders = Counter(shard for theirs in self._held.values() for shard in theirs)
+            new = next((shard for shard in todo if not holders[shard]), None)
+            if new is None and not mine and todo:
+                longest = max(todo, key=lambda shard: len(todo[shard]) / holders[shard])
+                new = longest if len(todo[longest]) > holders[longest] else None
+            if new is not None:
+                idle = [shard for shard in held if shard not in todo and not load[shard]]
+                for shard in idle[: max(len(held) + 1 - room, 0)]:
+                    del held[shard]
+                if len(held) < room:
+                    return new
+        # Shards that were kept without tables may be too many now that they need some.
+        for shard in [shard for shard in held if not load[shard]][room:]:
+            del held[shard]
+        mine = [shard for shard in mine if shard in held][: worker.threads]
+        return min(mine, key=lambda shard: load[shard], default=None)
+
+    def _start(self, work: Work, address: str, shard: int, args: tuple) -> Future:
+        estimator, metric = work.estimator, work.estimator.question.metric
+        held = self._held[address].get(shard)
+        if held is None or held.metric != metric:
+            rows = self.submit(tasks.load, self.store, metric, shard, on=address)
+            held = self._held[address][shard] = _Held(metric, rows)
+        if estimator.builds and held.estimator != estimator:
+            held.estimator = estimator
+            held.tables = self.submit(
+                tasks.build, estimator, held.rows, shard, work.landmarks, on=address
+            )
+        tables = held.tables if estimator.builds else None
+        return self.submit(
+            tasks.run, work.function, estimator, held.rows, tables, *args, on=address
+        )
+
+
+def result(future: Future) -> Any:
+    try:
+        return future.result()
+    except KilledWorker as error:
+        raise LshdaskError(
+            f"several workers died on one task ({error.task}), most likely for lack of memory; "
+            f"give them more, or ingest with a smaller --shard-size"
+        ) from None
+    except CancelledError as error:
+        raise LshdaskError(f"the scheduler was lost, or cancelled the work: {error}") from None

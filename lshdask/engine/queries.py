@@ -1,0 +1,133 @@
+"""`count` and `neighbors`: some queries against every shard."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lshdask.engine import tasks
+from lshdask.engine.fanout import Shards, Work, result
+from lshdask.engine.memory import check_client
+from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quicker
+from lshdask.estimators.base import BLOCK, Estimator, Pairs, Question
+from lshdask.estimators.combine import Estimates, intervals, median_of_means
+from lshdask.estimators.exact import Exact
+from lshdask.estimators.methods import configure
+from lshdask.estimators.nearest import firsts, joined
+from lshdask.metrics import Rows
+from lshdask.options import Options
+from lshdask.progress import Progress
+
+_INLINE = 2**16  # bytes of queries that travel in each task, sooner than in one of their own
+_BATCH = 2**22  # bytes
+_ROUND = 2**28  # bytes of queries on the cluster at once
+_PLANS = 8
+
+
+@dataclass
+class _Known:
+    plan: Plan
+    pilot: Estimates | None = None
+
+
+class Queries:
+    """Answers queries on one store, and remembers its plans, so that asking again is quick."""
+
+    def __init__(self, shards: Shards) -> None:
+        self.shards = shards
+        self._known: dict[Any, _Known] = {}
+
+    def release(self) -> None:
+        self._known.clear()
+        self.shards.release()
+
+    def count(
+        self, question: Question, options: Options, queries: Rows, progress: Progress
+    ) -> tuple[Estimator, np.ndarray, np.ndarray, np.ndarray]:
+        """Counts and their intervals' ends, [query, range], without the queries themselves."""
+        estimator, known = self._choose(question, options, len(queries.ids), progress, None)
+        estimates = self._estimate(estimator, known, queries, progress)
+        if known is None:
+            return estimator, estimates.count, estimates.count, estimates.count
+        plan = known.plan
+        if known.pilot is None:
+            rows = result(plan.landmarks).take(slice(plan.sample.pilot))
+            known.pilot = self._estimate(estimator, known, rows, progress)
+        return estimator, estimates.count, *intervals(estimates, known.pilot, plan.truth)
+
+    def neighbours(
+        self,
+        question: Question,
+        options: Options,
+        queries: Rows,
+        progress: Progress,
+        *,
+        recall: float,
+        k: int | None,
+    ) -> tuple[Estimator, Pairs]:
+        """For each query in turn, its neighbours from the nearest on."""
+        estimator, known = self._choose(question, options, len(queries.ids), progress, recall)
+        found = [Pairs.empty(0)]
+        for start, pairs in self._run(estimator, known, queries, progress, tasks.neighbours, k):
+            found.append(pairs._replace(query=pairs.query + start))
+        pairs = joined(found)
+        other = pairs.row != queries.ids[pairs.query]  # of equal rows, the query itself comes first
+        return estimator, pairs.take(firsts(pairs.query, pairs.gap, other, pairs.row, k=k))
+
+    def _choose(
+        self,
+        question: Question,
+        options: Options,
+        queries: int,
+        progress: Progress,
+        recall: float | None,
+    ) -> tuple[Estimator, _Known | None]:
+        estimator = configure(question, options)
+        check_client(estimator, queries)
+        if exact_is_enough(question, options, queries):
+            return Exact(question, 1), None
+        key = question, options, recall
+        if key not in self._known:
+            plan = make_plan(
+                self.shards, estimator, options, progress, audited=False, recall=recall
+            )
+            self._known = dict(list(self._known.items())[1 - _PLANS :]) | {key: _Known(plan)}
+        estimator = quicker(self._known[key].plan.estimator, options, queries)
+        return estimator, None if isinstance(estimator, Exact) else self._known[key]
+
+    def _estimate(
+        self, estimator: Estimator, known: _Known | None, queries: Rows, progress: Progress
+    ) -> Estimates:
+        sums = np.zeros(
+            (estimator.groups, len(queries.ids), len(estimator.question.ranges), 2), np.int64
+        )
+        for start, part in self._run(estimator, known, queries, progress, tasks.count):
+            sums[:, start : start + part.shape[1]] += part
+        return median_of_means(sums)
+
+    def _run(
+        self,
+        estimator: Estimator,
+        known: _Known | None,
+        queries: Rows,
+        progress: Progress,
+        function: Callable[..., Any],
+        *args: Any,
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield (first query, result) for each batch on each shard."""
+        question, total = estimator.question, len(queries.ids)
+        size = BLOCK >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
+        step = max(_ROUND // (size * question.row_bytes), 1) * size
+        progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)
+        for first in range(0, total, step):
+            batches = []
+            for start in range(first, min(first + step, total), size):
+                block: Any = queries.take(slice(start, start + size))
+                if block.vectors.nbytes > _INLINE:
+                    block = self.shards.submit(tasks.keep, block)
+                batches.append((start, (block, *args)))
+            work = Work(estimator, function, lambda _, b=batches: b, known and known.plan.landmarks)
+            for item in self.shards.fan_out(work):
+                progress.advance(1)
+                yield item

@@ -1,0 +1,141 @@
+"""`score`: every row against every shard."""
+
+import time
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lshdask.engine import tasks
+from lshdask.engine.checkpoint import Checkpoint, State
+from lshdask.engine.fanout import Shards, Work
+from lshdask.engine.memory import check_client
+from lshdask.engine.plan import Sample, draw_sample, exact_is_enough, make_plan, quicker, work_of
+from lshdask.engine.tasks import Batch
+from lshdask.estimators.base import BLOCK, Estimator, Question
+from lshdask.estimators.combine import intervals, median_of_means
+from lshdask.estimators.exact import Exact
+from lshdask.estimators.methods import configure
+from lshdask.options import Options
+from lshdask.progress import Progress
+
+_BATCHES = 48  # at least about this many, so that workers finish together and little is redone
+_TASK_WORK = 2e7, 4e9  # nanoseconds: far above Dask's cost for a task, and short enough to stop
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Counts and interval ends are [row, range], and leave out the row itself."""
+
+    estimator: Estimator
+    count: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    sample: Sample
+    truth: np.ndarray
+    facts: dict[str, Any]
+
+
+def batch_rows(estimator: Estimator) -> int:
+    wanted = np.clip(work_of(estimator, None) / _BATCHES, *_TASK_WORK)
+    each = estimator.groups * estimator.query_work(estimator.question.shard_rows)
+    return int(np.clip(wanted / each / BLOCK, 1, 256)) * BLOCK
+
+
+def batches(estimator: Estimator, size: int) -> list[list[tuple[Batch, float]]]:
+    """Each shard's batches and the pairs that they cover.
+
+    A symmetric method meets each pair once: a shard takes the rows after it, then its own.
+    """
+    rows, step, every = estimator.question.rows, estimator.question.shard_rows, []
+    number = 0
+    for first in range(0, rows, step):
+        end = min(first + step, rows)
+        spans = (
+            [(end, rows, False), (0, end - first, True)]
+            if estimator.symmetric
+            else [(0, rows, False)]
+        )
+        mine = []
+        for begin, last, own in spans:
+            for start in range(begin, last, size):
+                stop = min(start + size, last)
+                pairs = (stop - start) * (end - first - own * (start + stop) / 2)
+                mine.append((Batch(number, start, stop, own), pairs))
+                number += 1
+        every.append(mine)
+    return every
+
+
+def score(
+    shards: Shards,
+    question: Question,
+    options: Options,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
+) -> Scores:
+    store, started = shards.store, time.perf_counter()
+    estimator = configure(question, options)
+    check_client(estimator, store.rows)
+    sample = draw_sample(store, question.metric, question.seed)
+    if state := checkpoint and checkpoint.load():
+        landmarks = shards.submit(tasks.take, store, question.metric, sample.ids)
+    else:
+        estimator = Exact(question, 1) if exact_is_enough(question, options, None) else estimator
+        plan = make_plan(shards, estimator, options, progress, audited=True)
+        estimator, landmarks = quicker(plan.estimator, options, None), plan.landmarks
+        size = batch_rows(estimator)
+        sums = np.zeros((estimator.groups, store.rows, len(question.ranges), 2), np.int64)
+        done = np.zeros(sum(map(len, batches(estimator, size))), bool)
+        state = State(estimator, size, plan.truth, sums, done)
+    planned, resumed = time.perf_counter(), int(state.done.sum())
+    _sum_batches(shards, state, landmarks, checkpoint, progress)
+
+    estimates = median_of_means(state.sums)
+    pilot = estimates.take(sample.ids[: sample.pilot])
+    exact = isinstance(state.estimator, Exact)
+    low, high = (
+        (estimates.count,) * 2
+        if exact
+        else intervals(estimates, pilot, state.truth[: sample.pilot])
+    )
+    facts = {
+        "batches": len(state.done),
+        "batches_resumed": resumed,
+        "timings": {"plan": planned - started, "count": time.perf_counter() - planned},
+    }
+    return Scores(state.estimator, estimates.count, low, high, sample, state.truth, facts)
+
+
+def _sum_batches(
+    shards: Shards, state: State, landmarks: Any, checkpoint: Checkpoint | None, progress: Progress
+) -> None:
+    every = batches(state.estimator, state.batch_rows)
+    pairs = np.array([covered for mine in every for _, covered in mine])
+
+    def left(shard: int) -> list:
+        return [(b.number, (shards.store, b)) for b, _ in every[shard] if not state.done[b.number]]
+
+    if state.done.any():
+        progress.note(
+            f"Resuming from a checkpoint: {state.done.sum():,} of {len(pairs):,} batches are done"
+        )
+    progress.stage(f"Scoring by {state.estimator.name}", pairs[~state.done].sum())
+    try:
+        with closing(
+            shards.fan_out(Work(state.estimator, tasks.score, left, landmarks, warm=False))
+        ) as results:
+            for number, parts in results:
+                state.adding = True
+                for first, sums in parts:
+                    state.sums[:, first : first + sums.shape[1]] += sums
+                state.done[number], state.adding = True, False
+                progress.advance(pairs[number])
+                if checkpoint:
+                    checkpoint.save(state)
+    except BaseException:
+        if checkpoint and state.done.any():
+            with suppress(OSError):
+                checkpoint.save(state, now=True)
+        raise

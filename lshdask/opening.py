@@ -1,0 +1,136 @@
+"""Make, open and describe stores."""
+
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
+
+from lshdask import sources
+from lshdask.files import Location, absolute, locate, remove, remove_if_empty
+from lshdask.metrics import metric_named
+from lshdask.options import whole
+from lshdask.progress import Progress
+from lshdask.sources.blocks import Checked, Reading
+from lshdask.store.copying import read_source
+from lshdask.store.reader import Store, attributes_at
+from lshdask.store.writer import write_store
+
+if TYPE_CHECKING:
+    from lshdask.index import Index
+
+
+def ingest(
+    source: Any,
+    store: Location | None = None,
+    *,
+    keys: Any = None,
+    metric: str = "angle",
+    shard_size: int | None = None,
+    overwrite: bool = False,
+    limit: int | None = None,
+    skip_invalid: bool = False,
+    tensor: str | None = None,
+    key_column: str | None = None,
+    vector_column: str | None = None,
+    encoding: str | None = None,
+    scratch: Location | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> "Index":
+    """Read vectors into a store, and open it.
+
+    Parameters
+    ----------
+    source
+        A file, a folder, an fsspec URL, `hf://OWNER/MODEL` or another store; or a NumPy, Dask or
+        Zarr array, a pandas frame or gensim's KeyedVectors.
+    store
+        Where to write it: a path or an fsspec URL. Without one, the store is temporary, lies in
+        the folder `scratch` if that is given, and is deleted when the index closes.
+    keys
+        A list, or a file with a key on each line. They replace the source's own.
+    metric
+        The index's default: angle, euclidean, hamming (stored packed) or manhattan.
+    shard_size
+        Rows in a shard. The default follows from the workers' memory.
+    overwrite
+        Replace an existing store. Nothing else is ever replaced.
+    limit, skip_invalid, tensor, key_column, vector_column, encoding
+        How to read the source; see docs/inputs.md.
+    client, scheduler, workers
+        As for `open`.
+
+    Examples
+    --------
+    >>> with ingest([[3, 4], [0, 1]], keys=["a", "b"]) as index:
+    ...     index.rows, index.dimensions
+    (2, 2)
+    """
+    from lshdask.engine.cluster import Cluster
+    from lshdask.index import Index
+
+    started = time.perf_counter()
+    reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
+    shard_rows = None if shard_size is None else whole("shard size", shard_size)
+    with ExitStack() as owned, Progress(progress) as shown:
+        cluster = owned.enter_context(closing(Cluster(client, scheduler, workers)))
+        if store is None:
+            store = _temporary(scratch, owned)
+        shown.stage("Reading", None)
+        written = write_store(
+            store,
+            _counted(read_source(source, reading, metric_named(metric).name), shown),
+            source=sources.describe(source),
+            metric=metric,
+            shard_rows=shard_rows,
+            memory=cluster.worker_memory(),
+            overwrite=overwrite,
+        )
+        return Index(written, cluster, owned.pop_all(), time.perf_counter() - started)
+
+
+def _counted(blocks: Iterator[Checked], progress: Progress) -> Iterator[Checked]:
+    for block in blocks:
+        progress.advance(len(block.keys))
+        yield block
+
+
+def _temporary(scratch: Location | None, owned: ExitStack) -> str:
+    if scratch is None:
+        scratch = owned.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    owned.callback(remove_if_empty, scratch)
+    url = f"{absolute(scratch)}/store-{uuid.uuid4().hex}.zarr"
+    owned.callback(remove, *locate(url))
+    return url
+
+
+def open(
+    store: Location, *, client: Any = None, scheduler: str | None = None, workers: int | None = None
+) -> "Index":
+    """Open a store that `ingest` made.
+
+    The index works on `client`, or on the scheduler at the address `scheduler`, or on that many
+    local `workers` processes. With none of them it takes the current Dask client, or else starts
+    a cluster of threads in this process when it first needs one.
+    """
+    from lshdask.engine.cluster import Cluster
+    from lshdask.index import Index
+
+    opened, owned = Store.open(store), ExitStack()
+    return Index(opened, owned.enter_context(closing(Cluster(client, scheduler, workers))), owned)
+
+
+def info(location: Location) -> dict[str, Any]:
+    """What a store or a Parquet result is and how it was made; docs/formats.md lists the fields."""
+    if attributes_at(location) is None:
+        from lshdask.results import read_facts
+
+        return {"kind": "result"} | read_facts(location)
+    store = Store.open(location)
+    facts = {name: value for name, value in store.attributes.items() if name != "checksums"}
+    sizes = {"shards": store.shards, "bytes": store.nbytes, "zero_rows": len(store.zero_rows)}
+    return {"kind": "store"} | facts | sizes

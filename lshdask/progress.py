@@ -1,0 +1,94 @@
+"""Progress on a terminal, in a log or in a notebook. Work that is soon over shows nothing."""
+
+import sys
+import time
+from typing import Any, Self
+
+_QUIET = 0.5  # seconds before anything is shown
+_LOG_EVERY = 10.0
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+class Progress:
+    """`shown=None` shows it only where someone is watching: on a terminal or in a notebook."""
+
+    def __init__(self, shown: bool | None) -> None:
+        self._notebook, self._terminal = _in_notebook(), sys.stderr.isatty()
+        self._shown = (self._notebook or self._terminal) if shown is None else shown
+        self._display: Any = None
+        self._due = time.monotonic() + _QUIET
+        self.stage("", None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._display and self._notebook:
+            self._display.update({"text/html": "", "text/plain": ""}, raw=True)
+        elif self._display:
+            self._display.stop()
+
+    def note(self, text: str) -> None:
+        if self._shown:
+            print(text, file=sys.stderr, flush=True)
+
+    def stage(self, name: str, total: float | None) -> None:
+        """With no total, `advance` counts rows."""
+        self._name, self._total, self._done, self._start = name, total, 0.0, time.monotonic()
+        self._due = min(self._due, self._start + _QUIET)
+
+    def advance(self, amount: float) -> None:
+        self._done += amount
+        now = time.monotonic()
+        if not self._shown or now < self._due:
+            return
+        self._due = now + (0.1 if self._notebook or self._terminal else _LOG_EVERY)
+        share = self._done / self._total if self._total else 0.0
+        status = f"{self._done:,.0f} rows"
+        if share:
+            status = f"{share:.0%}, {duration((now - self._start) * max(1 / share - 1, 0))} left"
+        if self._notebook:
+            self._in_cell(share, status)
+        elif self._terminal:
+            self._on_terminal(share, status)
+        else:
+            self.note(f"{self._name}: {status}")
+
+    def _in_cell(self, share: float, status: str) -> None:
+        from IPython.display import display
+
+        bar = f'<progress value="{share:.3f}"></progress>' if share else "<progress></progress>"
+        bundle = {
+            "text/html": f"{self._name} {bar} {status}",
+            "text/plain": f"{self._name}: {status}",
+        }
+        if self._display is None:
+            self._display = display(bundle, raw=True, display_id=True)
+        else:
+            self._display.update(bundle, raw=True)
+
+    def _on_terminal(self, share: float, status: str) -> None:
+        from rich.console import Console
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+
+        if self._display is None:
+            console = Console(stderr=True)
+            self._display = Live(
+                console=console, transient=True, auto_refresh=False, redirect_stdout=False
+            )
+            self._display.start()
+        line = Table.grid(padding=(0, 1))
+        line.add_row(self._name, ProgressBar(1 if share else None, share, width=30), status)
+        self._display.update(line, refresh=True)

@@ -1,0 +1,1 @@
+"""A result for people to read: in words, in plots, and as a page."""

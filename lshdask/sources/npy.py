@@ -1,0 +1,95 @@
+"""NumPy's .npy and .npz."""
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from lshdask.errors import InputError, quoted, some
+from lshdask.sources.arrays import check_numbers
+from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
+from lshdask.sources.keys import as_text
+from lshdask.sources.streams import Stream
+
+
+def _header(stream: Stream) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """Shape, Fortran order, dtype and where the data starts."""
+    head: Any = io.BytesIO(stream.head)
+    try:
+        old = npy_format.read_magic(head) == (1, 0)
+        parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
+        with warnings.catch_warnings(action="ignore"):
+            return *parse(head), head.tell()
+    except Exception as error:  # NumPy lets those of Python's own parser through
+        raise InputError(f"its .npy header is cut off or damaged ({error})") from None
+
+
+def _exactly(file: Any, size: int, shape: tuple[int, ...]) -> bytes:
+    data = file.read(size)
+    if len(data) < size:
+        stated = " x ".join(map(str, shape))
+        raise InputError(f"the header says {stated} values, but the file is cut off before that")
+    return data
+
+
+def read(stream: Stream, reading: Reading, keys: list[str] | None = None) -> Iterator[Block]:
+    shape, fortran, dtype, start = _header(stream)
+    check_numbers(dtype)
+    shape = (1, *shape) if len(shape) == 1 and reading.lone else shape
+    check_shape(shape)
+    rows, dimensions = shape
+    file = stream.seekable() if fortran else stream
+    file.read(start)
+    step = block_rows(dimensions) * (8 if fortran else 1)
+    for first in range(0, rows, step):
+        count = min(step, rows - first)
+        if fortran:
+            vectors = np.empty((dimensions, count), dtype).T
+            for k in range(dimensions):
+                file.seek(start + (k * rows + first) * dtype.itemsize)
+                vectors[:, k] = np.frombuffer(_exactly(file, count * dtype.itemsize, shape), dtype)
+        else:
+            data = _exactly(file, count * dimensions * dtype.itemsize, shape)
+            vectors = np.frombuffer(data, dtype).reshape(count, dimensions)
+        yield Block(keys and keys[first : first + count], vectors)
+    if file.read(1):
+        raise InputError(f"the header says {rows} x {dimensions} values, but more data follows")
+
+
+def read_strings(stream: Stream) -> list[str]:
+    shape, _, dtype, start = _header(stream)
+    if dtype.kind not in "USiu" or len(shape) != 1 or not dtype.itemsize:
+        raise InputError(
+            "keys in a .npy file must be a flat array of text or integers; an array of objects is "
+            "a pickle, which is never loaded, so save it with dtype=str"
+        )
+    data = stream.read()[start:]
+    if len(data) != math.prod(shape) * dtype.itemsize:
+        raise InputError("the array of keys is cut off")
+    if dtype.kind == "U" and np.frombuffer(data, f"{dtype.str[0]}u4").max(initial=0) > 0x10FFFF:
+        raise InputError("the array of keys is damaged")
+    return [as_text(key) for key in np.frombuffer(data, dtype).tolist()]
+
+
+def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> Iterator[Block]:
+    """The one table in a .npz, with the keys from the one array of text that fits it."""
+
+    def member(name: str) -> Stream:
+        return stream.member(archive, f"{name}.npy")
+
+    names = [n[:-4] for n in archive.namelist() if n.endswith(".npy") and "__MACOSX" not in n]
+    headers = {name: _header(member(name)) for name in names}
+    tables = [name for name in names if len(headers[name][0]) == 2 or len(names) == 1]
+    chosen = [name for name in tables if reading.tensor in (None, name, f"{name}.npy")]
+    if len(chosen) != 1:
+        listed = some([quoted(name) for name in tables]) or "none"
+        raise InputError(f"name one of the archive's tables with --tensor; it has {listed}")
+    flat = headers[chosen[0]][0][:1]
+    texts = [name for name in names if headers[name][0] == flat and headers[name][2].kind in "US"]
+    keys = read_strings(member(texts[0])) if len(texts) == 1 else None
+    return read(member(chosen[0]), reading, keys)

@@ -1,0 +1,112 @@
+"""Decimal numbers in text: a compiled parser for regular lines, and Python for the rest."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from lshdask.errors import quoted, warn
+from lshdask.simd import kernel
+
+NUMBER = re.compile(
+    r"[-+−]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)",
+    re.IGNORECASE,
+)
+INTEGER = re.compile(r"[-+]?[0-9]+")
+BLANK, IRREGULAR = -1, -2  # in place of a line's count of numbers
+
+_POWERS = 10.0 ** np.arange(300)
+_SPACE, _TAB, _RETURN, _FEED, _MINUS, _PLUS, _ZERO, _E = b" \t\r\n-+0e"
+
+
+def decimal_point(tokens: Iterable[str]) -> str:
+    """The mark that most of a sample's numbers use."""
+    numbers = [token for token in tokens if NUMBER.fullmatch(token)]
+    commas = [number for number in numbers if "," in number]
+    if len(commas) <= sum("." in number for number in numbers):
+        return "."
+    if all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", number) for number in commas):
+        warn(f"{commas[0]} was read with a decimal comma; remove any thousands separators")
+    return ","
+
+
+def parse_slowly(tokens: list[str], point: str, out: np.ndarray) -> str | None:
+    """Fill `out` from the tokens, or return what is wrong with them."""
+    for token in tokens:
+        if not token:
+            return "has an empty cell"
+        if not NUMBER.fullmatch(token):
+            return f"holds {quoted(token)}, which is not a number"
+        if ("," if point == "." else ".") in token:
+            return f"holds {quoted(token)}, but the file's decimal mark is {point!r}"
+    if len(tokens) != len(out):
+        return f"has {len(tokens)} values where the others have {len(out)}"
+    with np.errstate(over="ignore"):
+        out[:] = [float(token.replace(",", ".").replace("−", "-")) for token in tokens]
+    return None
+
+
+def parse_rows(texts: list[str], point: str, dimensions: int) -> tuple[np.ndarray, list[int]]:
+    """One vector from each text of numbers with spaces between, and the texts that gave none."""
+    data = "\n".join([*(text.replace("\n", " ") for text in texts), ""]).encode()
+    out, spans = np.zeros((len(texts), dimensions), np.float32), np.empty((len(texts), 4), np.int64)
+    parse_lines(np.frombuffer(data, np.uint8), 0, False, ord(point), out, spans)
+    return out, np.flatnonzero(spans[:, 3] != dimensions).tolist()
+
+
+@kernel
+def parse_lines(
+    data: np.ndarray, start: int, keyed: bool, point: int, out: np.ndarray, spans: np.ndarray
+) -> int:
+    """Parse lines from data[start] until `out` is full, and return how many.
+
+    `data` ends with a line feed. spans[line] gets its start, its key's end, its end and its count
+    of numbers. A key is the first token, and those that follow it up to the first number.
+    """
+    # Unsigned positions spare Numba the test for negative indexes.
+    at, one, line = np.uint64(start), np.uint64(1), 0
+    while at < len(data) and line < len(out):
+        first, key_end, count = at, at, 0
+        in_key = keyed
+        while True:
+            while data[at] == _SPACE or data[at] == _TAB or data[at] == _RETURN:
+                at += one
+            if data[at] == _FEED:
+                break
+            negative = data[at] == _MINUS
+            at += np.uint64(negative | (data[at] == _PLUS))
+            value, digits, exponent = 0, 0, 0
+            while np.uint8(data[at] - _ZERO) < 10:
+                value, digits, at = value * 10 + (data[at] - _ZERO), digits + 1, at + one
+            valid = digits <= 18
+            if data[at] == point:
+                at += one
+                while np.uint8(data[at] - _ZERO) < 10:
+                    if value < 10**17:
+                        value, exponent = value * 10 + (data[at] - _ZERO), exponent - 1
+                    digits, at = digits + 1, at + one
+            if data[at] | 32 == _E:
+                sign = -1 if data[at + one] == _MINUS else 1
+                at += one + np.uint64((data[at + one] == _MINUS) | (data[at + one] == _PLUS))
+                valid &= np.uint8(data[at] - _ZERO) < 10
+                power = 0
+                while np.uint8(data[at] - _ZERO) < 10:
+                    power, at = min(power * 10 + (data[at] - _ZERO), 999), at + one
+                exponent += sign * power
+            while not (
+                data[at] == _SPACE or data[at] == _FEED or data[at] == _TAB or data[at] == _RETURN
+            ):
+                valid, at = False, at + one
+            if valid and digits and abs(exponent) < len(_POWERS) and not in_key:
+                if 0 <= count < out.shape[1]:
+                    size = value / _POWERS[-exponent] if exponent < 0 else value * _POWERS[exponent]
+                    out[line, count] = size * (1 - 2 * negative)
+                count += count >= 0
+            elif keyed and count == 0:
+                key_end, in_key = at, False
+            else:
+                count = IRREGULAR
+        spans[line, 0], spans[line, 1], spans[line, 2] = first, key_end, at
+        spans[line, 3] = BLANK if count == 0 and key_end == first else count
+        at, line = at + one, line + 1
+    return line

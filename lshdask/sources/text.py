@@ -1,0 +1,148 @@
+"""GloVe, word2vec and fastText text: a key and its numbers on each line, with spaces between."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from lshdask.errors import InputError, quoted, some, warn
+from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
+from lshdask.sources.columns import first_is_key, numbers_columns
+from lshdask.sources.numbers import (
+    BLANK,
+    INTEGER,
+    NUMBER,
+    decimal_point,
+    parse_lines,
+    parse_slowly,
+)
+
+HEADER = re.compile(r"[ \t]*([0-9]{1,30})[ \t]+([0-9]{1,30})\s*")
+_TOKEN = re.compile(r"[^ \t\r\n]+")
+
+
+class _Layout(NamedTuple):
+    skip: int  # lines before the first vector
+    rows: int | None  # as the header has it
+    dimensions: int
+    keyed: bool
+    point: str
+    indented: bool
+    integers: bool
+
+
+def values_at_end(line: str) -> int:
+    return len(list(takewhile(NUMBER.fullmatch, reversed(_TOKEN.findall(line)))))
+
+
+def read(sample: list[str], pieces: Iterator[bytes], reading: Reading) -> Iterator[Block]:
+    layout = _layout(sample, reading)
+    line, rows, doubtful, cut = 0, 0, list[str](), False
+    for chunk in pieces:
+        cut = not chunk.endswith(b"\n") and not chunk.isspace()
+        chunk, start = chunk if chunk.endswith(b"\n") else chunk + b"\n", 0
+        while line < layout.skip and start < len(chunk):
+            line, start = line + 1, chunk.index(b"\n", start) + 1
+        while start < len(chunk):
+            block, start, line = _parse(chunk, start, line, layout, doubtful, cut)
+            rows += len(block.vectors)
+            yield block
+    if layout.rows is not None and rows != layout.rows:
+        cause = "the download may be cut off" if rows < layout.rows else "mend the first line"
+        raise InputError(f"the header says {layout.rows} rows, but there are {rows}; {cause}")
+    if doubtful:
+        warn(f"these keys end in a number, unless their rows are too long: {some(doubtful)}")
+    if cut:
+        warn("the last line has no line end; if the file was cut off, its last value is wrong")
+
+
+def _parse(
+    chunk: bytes, start: int, line: int, layout: _Layout, doubtful: list[str], cut: bool
+) -> tuple[Block, int, int]:
+    """A block from chunk[start:], the position after it, and the number of its last line."""
+    room = block_rows(layout.dimensions)
+    vectors, spans = np.zeros((room, layout.dimensions), np.float32), np.empty((room, 4), np.int64)
+    data = np.frombuffer(chunk, np.uint8)
+    count = parse_lines(data, start, layout.keyed, ord(layout.point), vectors, spans)
+    end, filled = int(spans[count - 1, 2]) + 1, np.flatnonzero(spans[:count, 3] != BLANK)
+    spans, vectors = spans[filled], vectors[filled] if len(filled) < count else vectors[:count]
+    keys, faults = [chunk[a:b].decode() for a, b in spans[:, :2].tolist()], {}
+    for i in np.flatnonzero(spans[:, 3] != layout.dimensions).tolist():
+        text = chunk[spans[i, 0] : spans[i, 2]].decode()
+        keys[i], fault = _irregular(text, layout, vectors[i], doubtful)
+        if fault:
+            faults[i] = fault + (", so the file may be cut off" if cut else "")
+    keys = [key.lstrip(" \t") for key in keys] if layout.indented else keys
+    block = Block(keys if layout.keyed else None, vectors, line + 1 + filled, faults)
+    return block, end, line + count
+
+
+def _irregular(
+    line: str, layout: _Layout, out: np.ndarray, doubtful: list[str]
+) -> tuple[str, str | None]:
+    """The key of a line that the compiled parser gave up on, and any fault."""
+    found = list(_TOKEN.finditer(line))
+    tokens = [match[0] for match in found]
+    if not layout.keyed:
+        return "", parse_slowly(tokens, layout.point, out)
+    surplus = len(tokens) - layout.dimensions
+    if surplus < 0 or (surplus == 0 and (layout.indented or line[0] not in " \t")):
+        return tokens[0], parse_slowly(tokens[1:], layout.point, out)
+    before = found[surplus].start() - 1
+    key = line[: found[surplus - 1].end() if surplus else before]
+    extra = [token for token in tokens[1:surplus] if NUMBER.fullmatch(token)]
+    if extra and not (line[before] == "\t" and "\t" not in key):
+        # "route 66" and "web 2.0" are keys, but "the 0.418" is the start of a long row.
+        like_values = [n for n in extra if layout.integers or re.search(r"^-|^0[.,]|[.,]\d\d", n)]
+        if like_values or len(extra) > 2:
+            return tokens[0], (
+                f"has {len(tokens) - 1} values where the others have {layout.dimensions} (if "
+                f"{quoted(key)} is the key, put a tab after it)"
+            )
+        if NUMBER.fullmatch(tokens[surplus - 1]):
+            doubtful.append(quoted(key))
+    return key, parse_slowly(tokens[surplus:], layout.point, out)
+
+
+def _layout(sample: list[str], reading: Reading) -> _Layout:
+    rows = [(i, tokens) for i, line in enumerate(sample) if (tokens := _TOKEN.findall(line))]
+    widths = [min(values_at_end(sample[i]), len(tokens) - 1) for i, tokens in rows]
+    # A first line may be a header or a title, so it has no vote unless it is alone.
+    votes = Counter(width for width in widths[len(rows) > 1 :] if width)
+    width = votes.most_common(1)[0][0] if votes else 0
+    stated, skip = None, 0
+    for (i, tokens), own in zip(rows, widths):
+        header = None if stated else HEADER.fullmatch(sample[i])
+        if header and (width != 1 or int(header[2]) == 1):
+            stated = int(header[1]), int(header[2])
+            check_shape(stated)
+        elif stated or (own >= min(width, 2) and not _names_columns(tokens, width, rows[-1][1])):
+            break
+        elif own and len(tokens) == 2 and not INTEGER.fullmatch(tokens[1]):
+            break  # a short row, not a title
+        else:
+            warn(f"line {i + 1} ({quoted(sample[i].strip())}) is not a vector; it was skipped")
+        skip = i + 1
+    body = [tokens for i, tokens in rows if i >= skip]
+    if stated and body and stated[1] not in (width, widths[-len(body)]):
+        raise InputError(f"the header says {stated[1]} dimensions, but the rows have {width}")
+    width = stated[1] if stated else width
+    keyed = bool(stated) or first_is_key(body, reading)
+    check_shape((0, width + (not keyed)))
+    values = [token for tokens in body for token in tokens[-width:]]
+    return _Layout(
+        skip,
+        stated[0] if stated else None,
+        width + (not keyed),
+        keyed,
+        decimal_point(values),
+        indented=len(body) > 1 and sum(sample[i][0] in " \t" for i, _ in rows) > 0.8 * len(body),
+        integers=all(map(INTEGER.fullmatch, values)),
+    )
+
+
+def _names_columns(tokens: list[str], width: int, later: list[str]) -> bool:
+    return numbers_columns([*(tokens[:-width] or [""]), *tokens[-width:]], later[-width:])
