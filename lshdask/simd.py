@@ -30,6 +30,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper for inner loops: it only reads its arrays, so it need not count references."""
+    return numba.njit(forceinline=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
 def operation(typer: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's `intrinsic`; callers leave out the first argument, the typing context."""
     return intrinsic(typer)
@@ -70,6 +75,20 @@ class Emitter:
     def call(self, name: str, value: Any) -> Any:
         kind = ir.FunctionType(value.type, [value.type])
         return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), [value])
+
+    def full_add(self, x: Any, y: Any, z: Any, negated: bool) -> tuple[Any, Any]:
+        """The sum and the carry of three vectors of bits; the first may count as its inverse."""
+        b = self.b
+        if "+avx512f" not in self.context.codegen().magic_tuple()[2]:
+            odd = b.xor(x, y)
+            if negated:
+                return b.xor(b.not_(odd), z), b.xor(z, b.and_(odd, b.xor(y, z)))
+            return b.xor(odd, z), b.or_(b.and_(x, y), b.and_(odd, z))
+        # Left to itself, LLVM spends four instructions where these two truth tables do.
+        kind = ir.FunctionType(x.type, [x.type] * 3 + [I32])
+        logic = cgutils.get_or_insert_function(b.module, kind, "llvm.x86.avx512.pternlog.q.512")
+        total = b.call(logic, [z, x, y, I32(0x69 if negated else 0x96)])
+        return total, b.call(logic, [x, y, total, I32(0x4D if negated else 0xD4)])
 
     def total(self, vector: Any) -> Any:
         """Sum the lanes in a fixed order, so that every CPU rounds alike."""
@@ -123,7 +142,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
         hint = cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0")
         target = e.b.bitcast(e.address(0, e.args[1]), cgutils.voidptr_t)
-        e.b.call(hint, [target, I32(0), I32(3), I32(1)])
+        e.b.call(hint, [target, I32(0), I32(2), I32(1)])
 
     return types.none(array, types.intp), emitted(body)
 
@@ -158,6 +177,30 @@ def gap(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) ->
 
     index = types.intp
     return types.float32(index, left, index, right, index, index), emitted(body)
+
+
+@operation
+def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
+    """The dot product of left[i] and right[j], rows of `width` int8, a multiple of 64."""
+
+    def body(e: Emitter) -> Any:
+        b, width = e.b, e.args[4]
+        narrow, wide = ir.VectorType(ir.IntType(8), 32), ir.VectorType(I32, 32)
+        sums = [cgutils.alloca_once_value(b, ir.Constant(INTS, None)) for _ in range(2)]
+        with cgutils.for_range_slice(b, I64(0), width, I64(64)) as (k, _):
+            for half, total in enumerate(sums):
+                starts = (b.add(b.mul(e.args[n + 1], width), b.add(k, I64(32 * half))) for n in (0, 2))
+                product = b.mul(*(b.sext(e.load(n, at, narrow), wide) for n, at in zip((0, 2), starts)))
+                # Adding even lanes to odd ones is the pattern of a multiply-add instruction.
+                lanes = (ir.Constant(INTS, list(range(first, 32, 2))) for first in (0, 1))
+                pairs = b.add(*(b.shuffle_vector(product, product, which) for which in lanes))
+                b.store(b.add(b.load(total), pairs), total)
+        name, kind = f"llvm.vector.reduce.add.v{WIDTH}i32", ir.FunctionType(I32, [INTS])
+        reduce = cgutils.get_or_insert_function(b.module, kind, name)
+        return b.call(reduce, [b.add(*map(b.load, sums))])
+
+    index = types.intp
+    return types.int32(left, index, right, index, index), emitted(body)
 
 
 @operation

@@ -11,7 +11,7 @@ from lshdask.hashing import FAMILIES
 from lshdask.hashing.family import Draw, Family
 from lshdask.metrics import Metric, Rows
 from lshdask.options import Options, Ranges
-from lshdask.simd import WIDTH, gap, kernel, prefetch
+from lshdask.simd import WIDTH, gap, inlined, kernel, prefetch
 
 # Queries reach a method in blocks of this many, cut at fixed rows. BLAS then rounds alike
 # however the blocks are grouped into tasks.
@@ -153,7 +153,7 @@ def keep_near(
     return kept
 
 
-@kernel
+@inlined
 def interpolate(table: np.ndarray, line: int, position: float) -> float:
     """table[line] at a position from 0 to just under 1."""
     scaled = position * (table.shape[1] - 1)

@@ -10,12 +10,13 @@ import numpy as np
 from lshdask.estimators.base import BLOCK, ONE, Question, credit
 from lshdask.estimators.exact import Exact
 from lshdask.metrics import Rows
+from lshdask.simd import kernel
 
 LANDMARKS = 1000
 LEVELS = 7  # down to one row in each 64-bit word
 
-# EVERY[level] has a bit at each multiple of 2 ** level.
-EVERY = np.array([sum(1 << i for i in range(0, 64, 2**k)) for k in range(LEVELS)], np.uint64)
+# _EVERY[level] has a bit at each multiple of 2 ** level.
+_EVERY = np.array([sum(1 << i for i in range(0, 64, 2**k)) for k in range(LEVELS)], np.uint64)
 
 
 def least_counts(question: Question, rows: Rows, landmarks: Rows) -> np.ndarray:
@@ -34,3 +35,26 @@ def levels_for(counts: np.ndarray, sampled: int) -> np.ndarray:
     if not sampled:
         return np.zeros(len(counts), np.uint8)
     return np.log2(np.maximum(counts / sampled, 1)).clip(max=LEVELS - 1).astype(np.uint8)
+
+
+@kernel
+def fill_masks(levels: np.ndarray, masks: np.ndarray) -> None:
+    """Set masks[2 ** level + phase] to the rows of a tile that a query of that level may check.
+
+    Row x is kept if x = phase modulo 2 ** (the lower of the two levels).
+    """
+    words = masks.shape[1]
+    exempt = np.zeros((LEVELS + 1, words), np.uint64)  # the rows below each level
+    for x in range(len(levels)):
+        exempt[levels[x] + 1, x >> 6] |= np.uint64(1) << np.uint64(x & 63)
+    for level in range(1, LEVELS + 1):
+        for w in range(words):
+            exempt[level, w] |= exempt[level - 1, w]
+    for w in range(words):
+        masks[1, w] = exempt[LEVELS, w]
+    for level in range(1, LEVELS):
+        half = 1 << level - 1
+        for phase in range(2 * half):
+            kept = _EVERY[level] << np.uint64(phase)
+            for w in range(words):
+                masks[2 * half + phase, w] = masks[half + phase % half, w] & (exempt[level, w] | kept)

@@ -19,7 +19,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.simd import kernel
+from lshdask.simd import inlined
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def grid(cells: int) -> np.ndarray:
     return np.linspace(0, 1, cells + 1) ** 2
 
 
-@kernel
+@inlined
 def grid_position(
     base: float, gap: float, queries: np.ndarray, q: int, rows: np.ndarray, x: int
 ) -> Any:

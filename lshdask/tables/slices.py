@@ -72,12 +72,12 @@ def choose_planes(margins: np.ndarray, chosen: np.ndarray) -> None:
 
 @operation
 def vote(
-    _: Any, bits: Any, tile: Any, chosen: Any, at: Any, read: Any, limit: Any, out: Any, to: Any
+    _: Any, bits: Any, tile: Any, chosen: Any, at: Any, read: Any, limit: Any, masks: Any, mask: Any, out: Any, to: Any
 ) -> Any:
-    """Mark in out[to] the rows of a tile that disagree on no more planes than a limit allows.
+    """Mark in out[to] those rows of masks[mask] that disagree on at most `limit` planes.
 
-    The tile starts at bits[tile], and `read` planes are listed from chosen[at]. Returns a
-    byte with a bit for each word that has a mark.
+    The tile starts at bits[tile], and `read` planes are listed from chosen[at]. Returns a byte
+    with a bit for each word that has a mark.
     """
 
     def body(e: Emitter) -> Any:
@@ -91,7 +91,7 @@ def vote(
             cgutils.alloca_once_value(b, e.splat(b.load(b.gep(line, [I64(place)])), WORDS))
             for place in range(_PLACES)
         ]
-        alive = cgutils.alloca_once_value(b, ones)
+        alive = cgutils.alloca_once_value(b, e.load(6, b.mul(e.args[7], I64(WORDS)), _SLICE))
         start = e.address(0, e.args[1])
 
         def marked_words() -> Any:
@@ -103,14 +103,13 @@ def vote(
             if place == 0:
                 position = b.load(b.gep(first, [I64(offset)]))
                 address = b.bitcast(b.gep(start, [b.zext(position, I64)]), _SLICE.as_pointer())
-                plane = b.load(address, align=8)
-                return plane if offset % 2 else b.xor(plane, ones)
+                return b.load(address, align=8)
             x = carry(first, place - 1, offset)
             y = carry(first, place - 1, offset + 2 ** (place - 1))
-            z = b.load(counters[place - 1])
-            odd = b.xor(x, y)
-            b.store(b.xor(odd, z), counters[place - 1])
-            return b.or_(b.and_(x, y), b.and_(odd, z))
+            # At even places the query's bit is 1, so a row disagrees where its own is 0.
+            total, carried = e.full_add(x, y, b.load(counters[place - 1]), negated=place == 1)
+            b.store(total, counters[place - 1])
+            return carried
 
         done = b.append_basic_block("done")
         with cgutils.for_range_slice(b, I64(0), e.args[4], I64(ROUND)) as (k, _):
@@ -125,8 +124,8 @@ def vote(
                 b.branch(done)
         b.branch(done)
         b.position_at_end(done)
-        e.store(6, b.mul(e.args[7], I64(WORDS)), b.load(alive))
+        e.store(8, b.mul(e.args[9], I64(WORDS)), b.load(alive))
         return marked_words()
 
     index = types.intp
-    return types.uint64(bits, index, chosen, index, index, index, out, index), emitted(body)
+    return types.uint64(bits, index, chosen, index, index, index, masks, index, out, index), emitted(body)
