@@ -1,5 +1,6 @@
 """The `lshdask` command: a thin layer over the Python API."""
 
+import gc
 import logging
 import os
 import signal
@@ -17,8 +18,10 @@ def main(argv: list[str] | None = None) -> int:
     args = parse(argv)
 
     def work() -> int:
+        gc.disable()  # imports make many objects and no garbage
         from lshdask.cli import commands
 
+        gc.enable()
         getattr(commands, args.command)(args)
         return 0
 

@@ -10,6 +10,8 @@ from lshdask.estimators.tuning import DENSE
 _NORMAL = 1.96
 _SHARED = 0.02  # a typical correlation between two neighbours' chances; calibration corrects it
 
+_HASHED = 0.05  # a typical variance, for each neighbour, that hashing alone leaves
+
 
 class Estimates(NamedTuple):
     """Each [query, range]. They leave out the query itself."""
@@ -44,19 +46,22 @@ def intervals(
     for r in range(truth.shape[1]):
         count, known = estimates.count[:, r], pilot.count[:, r]
         # Finding nothing does not show that there is nothing: allow for one unseen neighbour.
-        unseen = estimates.variance[:, r].sum() + pilot.variance[:, r].sum()
-        unseen /= max(count.sum() + known.sum(), 1)
+        found = known > 0
+        unseen = np.median(pilot.variance[found, r] / known[found]) if found.any() else 0.0
         if not unseen and (known != truth[:, r]).any():
             unseen = 1.0
-        spread, known_spread = (
-            np.sqrt((e.variance[:, r] + unseen) * (1 + _SHARED * e.count[:, r]))
-            for e in (estimates, pilot)
-        )
+        spread = _spread(count, estimates.variance[:, r] + unseen)
+        known_spread = _spread(known, pilot.variance[:, r] + unseen)
         scores = np.abs(known - truth[:, r]) / np.maximum(known_spread, 1e-12)
         sparse, dense = (_width(scores[(known >= DENSE) == side], scores) for side in (False, True))
         reach = np.where(count >= DENSE, dense, sparse) * spread
         low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
     return low, high
+
+
+def _spread(count: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    # Beyond a point, variance comes from sampling the candidates, which neighbours do not share.
+    return np.sqrt(variance + _SHARED * count * np.minimum(variance, _HASHED * count))
 
 
 def _width(scores: np.ndarray, fallback: np.ndarray) -> float:

@@ -144,8 +144,8 @@ class Scan(Estimator):
 
     def query_work(self, rows: int) -> float:
         # A plane costs more once a tile outgrows the L1 cache.
-        per_plane = min(max(self.planes / 640, 0.9), 1.6)
-        votes = (12 + self.read * per_plane) / TILE
-        return rows * (votes + self.picked * self.question.check_work) + self.hash_work()
+        votes = (12 + self.read * (0.85 if self.planes <= 512 else 1.1)) / TILE
+        check = 12 + self._coded / 12 if self._coded else self.question.check_work
+        return rows * (votes + self.picked * check) + self.hash_work()
 
 

@@ -22,7 +22,7 @@ DENSE = 10  # error is measured on rows with a true count of this or more
 
 _PLANES = (256, 512, 1024)
 _MISSES = 0.2 * 0.75 ** np.arange(28)  # 1 - recall, from the loosest tried
-_MARGIN = 0.8  # aim this far under the error wanted: the pilot is small, and so is the audit
+_MARGIN = 0.9  # aim this far under the error wanted: the pilot is small, and so is the audit
 _CELLS = 128  # of a rough inclusion table
 _PAIR_WORK = 12  # nanoseconds to weigh and credit one neighbour
 

@@ -94,10 +94,6 @@ def vote(
         alive = cgutils.alloca_once_value(b, e.load(6, b.mul(e.args[7], I64(WORDS)), _SLICE))
         start = e.address(0, e.args[1])
 
-        def marked_words() -> Any:
-            words = b.icmp_unsigned("!=", b.load(alive), ir.Constant(_SLICE, None))
-            return b.zext(b.bitcast(words, ir.IntType(WORDS)), I64)
-
         def carry(first: Any, place: int, offset: int) -> Any:
             """Add 2 ** place planes to the counters below `place`, and return what overflows."""
             if place == 0:
@@ -111,7 +107,6 @@ def vote(
             b.store(total, counters[place - 1])
             return carried
 
-        done = b.append_basic_block("done")
         with cgutils.for_range_slice(b, I64(0), e.args[4], I64(ROUND)) as (k, _):
             depth = ROUND.bit_length() - 1
             overflow = carry(e.address(2, b.add(e.args[3], k)), depth, 0)
@@ -120,12 +115,9 @@ def vote(
                 b.store(b.xor(value, overflow), counter)
                 overflow = b.and_(value, overflow)
             b.store(b.and_(b.load(alive), b.xor(overflow, ones)), alive)
-            with b.if_then(b.icmp_unsigned("==", marked_words(), I64(0))):
-                b.branch(done)
-        b.branch(done)
-        b.position_at_end(done)
         e.store(8, b.mul(e.args[9], I64(WORDS)), b.load(alive))
-        return marked_words()
+        marked = b.icmp_unsigned("!=", b.load(alive), ir.Constant(_SLICE, None))
+        return b.zext(b.bitcast(marked, ir.IntType(WORDS)), I64)
 
     index = types.intp
     return types.uint64(bits, index, chosen, index, index, index, masks, index, out, index), emitted(body)

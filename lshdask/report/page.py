@@ -1,0 +1,124 @@
+"""A result of `score` as one HTML page that needs nothing else."""
+
+import base64
+import gzip
+import io
+import json
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from lshdask.errors import InputError, printable
+from lshdask.files import Location, check_writable, replacing
+from lshdask.report import changes, plots, wording
+from lshdask.results import facts_of, read_scores
+
+_LISTED = 20
+_RANGES = 6  # that the page shows
+_SEARCH_BYTES = 3_000_000  # before base64, which adds a third
+_LONGEST = 200  # characters of a key
+
+
+def write_report(
+    result: Location | pd.DataFrame,
+    output: Location,
+    *,
+    against: Location | pd.DataFrame | None = None,
+) -> None:
+    """Write a page on a result of `score`, given as its Parquet file or its table.
+
+    With an earlier result `against`, the page also lists the keys that are new, gone or moved.
+    """
+    if not str(output).lower().endswith((".html", ".htm")):
+        raise InputError(f"the output {output} must end in .html")
+    check_writable(output)
+    table = read_scores(result)
+    facts = facts_of(table)
+    changed, shared = None, []
+    if against is not None:
+        earlier = read_scores(against)
+        changed, shared = changes.compare(table, earlier), changes.comparable(table, earlier)
+    ranges = [wording.in_range(table, i) for i in range(min(len(facts["ranges"]), _RANGES))]
+    templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    templates.filters |= {"key": _key, "number": _number}
+    page = templates.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    text = page.render(
+        facts=facts,
+        made=wording.describe(facts),
+        sections=[
+            _section(facts, i, records, changed if facts["ranges"][i] in shared else None)
+            for i, records in enumerate(ranges)
+        ],
+        search=_search(ranges),
+    )
+    with replacing(output) as file:
+        file.write(text.encode(errors="replace"))
+
+
+def _key(key: str) -> str:
+    return printable(key if len(key) <= _LONGEST else key[:_LONGEST] + "…")
+
+
+def _number(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:,.0f}"
+
+
+def _picture(ax: Any) -> str:
+    file = io.BytesIO()
+    ax.figure.savefig(file, format="png", dpi=160, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _section(
+    facts: dict[str, Any], index: int, records: pd.DataFrame, changed: pd.DataFrame | None
+) -> dict[str, Any]:
+    span, sample, counted = facts["ranges"][index], facts["audit"]["sample"], records.dropna()
+    audited = records.iloc[np.searchsorted(records["row"], sample["row"])]
+    truth = np.array(sample["true"][index])
+    section = {
+        "title": wording.range_text(facts["metric"], span),
+        "audit": facts["audit"]["ranges"][index],
+        "distribution": _picture(plots.distribution(counted["count"].to_numpy(), plots.new_axes())),
+        "truth": _picture(plots.against_truth(truth, audited, plots.new_axes())),
+        "densest": counted.nlargest(_LISTED, "count").to_dict("records"),
+        "isolated": counted.nsmallest(_LISTED, "count").to_dict("records"),
+        "tied": int((counted["count"] == counted["count"].min()).sum()),
+        "changes": {},
+    }
+    if changed is not None:
+        mine = changed[(changed["range_min"] == span[0]) & (changed["range_max"] == span[1])]
+        for kind in ("moved", "new", "gone"):
+            these = mine[mine["change"] == kind]
+            section["changes"][kind] = len(these), these.head(_LISTED).to_dict("records")
+    return section
+
+
+def _search(ranges: list[pd.DataFrame]) -> dict[str, Any]:
+    """As many rows as fit: the first ones, which are often the commonest words, and both extremes."""
+    first = ranges[0]
+    ranked = first["count"].dropna().sort_values(kind="stable").index.to_numpy()
+    rows = np.arange(len(first))
+    wanted = min(len(first), _SEARCH_BYTES // 4)
+    while True:
+        ends = wanted // 8 if wanted < len(first) else 0
+        leading = wanted - 2 * ends
+        kept = np.unique(np.concatenate([rows[:leading], ranked[:ends], ranked[::-1][:ends]]))
+        columns = [
+            np.rint(records[name].to_numpy()[kept].clip(max=2**53)).tolist()
+            for records in ranges
+            for name in ("count", "low", "high")
+        ]
+        data = {
+            "keys": [_key(key) for key in first["key"].iloc[kept]],
+            "steps": np.diff(first["row"].to_numpy()[kept], prepend=0).tolist(),
+            "columns": [[int(n) if n == n else None for n in column] for column in columns],
+        }
+        text = json.dumps(data, ensure_ascii=False, separators=(",", ":"))
+        packed = gzip.compress(text.encode(errors="replace"), 6, mtime=0)
+        if len(packed) <= _SEARCH_BYTES:
+            covered = {"rows": len(kept), "leading": leading, "ends": ends}
+            return covered | {"data": base64.b64encode(packed).decode()}
+        wanted = int(wanted * 0.9 * _SEARCH_BYTES / len(packed))

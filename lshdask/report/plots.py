@@ -1,0 +1,95 @@
+"""Plots of counts. Only `profile` may touch pyplot, whose state is the user's."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import font_manager, ticker
+from matplotlib.figure import Figure
+
+from lshdask.errors import printable
+from lshdask.results import facts_of
+
+_BLUE, _GREY = "#2b6cb0", "#718096"
+
+
+def new_axes() -> Any:
+    return Figure((5.4, 3.4), layout="constrained").subplots()
+
+
+def _tidy(ax: Any, x: str, y: str, logs: str) -> Any:
+    """Label the axes, and give those named in `logs` a log scale that has room for zero."""
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    for name in logs:
+        getattr(ax, f"set_{name}scale")("symlog", linthresh=1, linscale=0.3)
+        getattr(ax, f"{name}axis").set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+    return ax
+
+
+def distribution(counts: np.ndarray, ax: Any) -> Any:
+    top = max(counts.max(initial=0), 10) + 1
+    edges = np.unique(np.rint(np.geomspace(1, top + 1, 48))) - 0.5
+    edges = np.append(0, edges) if (counts < 0.5).any() else edges
+    # Bins hold whole counts, so the low ones are wider on a log scale; even that out.
+    widths = np.diff(np.log(np.maximum(edges, 0.25)))
+    heights = np.histogram(counts, edges)[0] / np.maximum(widths / widths[-1], 1)
+    ax.stairs(heights, edges, fill=True, color=_BLUE)
+    if len(counts):
+        middle = np.median(counts)
+        ax.axvline(middle, color="black", linestyle="--", lw=1, label=f"median {middle:,.0f}")
+        ax.legend(frameon=False)
+    _tidy(ax, "neighbours of a row", "rows, per equal step", "xy")
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 2 * max(heights.max(), 1)))
+    return ax
+
+
+def against_truth(truth: np.ndarray, records: pd.DataFrame, ax: Any) -> Any:
+    count, low, high = (records[name].to_numpy() for name in ("count", "low", "high"))
+    inside, top = (low <= truth) & (truth <= high), 1.5 * max(high.max(initial=0), 10)
+    ax.plot([0, top], [0, top], color=_GREY, lw=1)
+    for which, colour, word in ((inside, _BLUE, "inside"), (~inside, "#c05621", "outside")):
+        label = f"truth {word} the interval ({which.sum()})"
+        ax.plot(truth[which], count[which], ".", color=colour, markersize=4, label=label)
+    ax.legend(frameon=False, loc="upper left")
+    _tidy(ax, "true count", "estimate", "xy").set(xlim=(0, top), ylim=(0, top))
+    return ax
+
+
+def profile(table: pd.DataFrame, ax: Any = None) -> Any:
+    """A line for each query of `Index.profile`, in a band that is its interval."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    metric, lines, keys = facts_of(table)["metric"], [], []
+    for (_, key), records in pd.DataFrame(table).groupby(["row", "key"], sort=False):
+        records = records.sort_values("distance")
+        lines += ax.plot(records["distance"], records["count"])
+        band = records["distance"], records["low"], records["high"]
+        ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.25, lw=0)
+        keys.append(printable(key)[:40])
+    for text in ax.legend(lines, keys, frameon=False, loc="upper left").get_texts():
+        _make_legible(text)
+    x = "angle (degrees)" if metric == "angle" else f"{metric} distance"
+    _tidy(ax, x, "rows this near or nearer", "y").set_ylim(bottom=0)
+    return ax
+
+
+def _make_legible(text: Any) -> None:
+    """A key is not a formula, and what no installed font can draw is spelled out."""
+    families = {c: _family_with(c) for c in text.get_text() if not c.isascii()}
+    spelled = (c if families.get(c, True) else ascii(c)[1:-1] for c in text.get_text())
+    fallbacks = [family for family in dict.fromkeys(families.values()) if family]
+    text.set(text="".join(spelled), parse_math=False, family=[*text.get_family(), *fallbacks])
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    names = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
+    for name in ["DejaVu Sans", *sorted(n for n in names if not n.startswith("Last Resort"))]:
+        font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties([name])))
+        if font.get_char_index(ord(character)):
+            return name
+    return None
