@@ -78,7 +78,7 @@ def write(table: pd.DataFrame, location: Location) -> None:
         else:
             arrow = pa.table({name: pa.array(table[name], from_pandas=True) for name in table})
             metadata = {_TAG: json.dumps(facts_of(table))}
-            repeated = ["range_min", "range_max"]
+            repeated = ["range_min", "range_max", "change"]
             pq.write_table(
                 arrow.replace_schema_metadata(metadata),
                 file,

@@ -8,6 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 from lshdask.cli.arguments import parse
@@ -18,14 +19,24 @@ def main(argv: list[str] | None = None) -> int:
     args = parse(argv)
 
     def work() -> int:
-        gc.disable()  # imports make many objects and no garbage
-        from lshdask.cli import commands
-
-        gc.enable()
-        getattr(commands, args.command)(args)
+        if "lshdask.cli.commands" not in sys.modules:
+            _load(counting=args.command not in ("info", "report"))
+        getattr(import_module("lshdask.cli.commands"), args.command)(args)
         return 0
 
     return guarded(work)
+
+
+def _load(counting: bool) -> None:
+    """Imports make many objects and no garbage; not looking through them saves most of a second."""
+    gc.disable()
+    try:
+        import_module("lshdask.cli.commands")
+        if counting:
+            import_module("lshdask.index")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def guarded(work: Callable[[], int]) -> int:

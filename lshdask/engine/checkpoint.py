@@ -82,7 +82,8 @@ class Checkpoint:
             return
         facts = {"format": FORMAT, "key": self.key, "batch_rows": state.batch_rows}
         facts |= {"method": state.estimator.name, "parameters": state.estimator.parameters()}
-        with replacing(self.url) as file:
+        # A twin of this run that finishes first takes the folder away.
+        with suppress(FileNotFoundError), replacing(self.url) as file:
             np.savez(
                 file, facts=json.dumps(facts), truth=state.truth, sums=state.sums, done=state.done
             )

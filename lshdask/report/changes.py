@@ -7,6 +7,7 @@ from lshdask.errors import InputError
 from lshdask.report.wording import in_range
 from lshdask.results import facts_of
 
+KINDS = ("moved", "new", "gone")
 _WHOLE = 2  # an estimate may drop a neighbour or so without its interval showing it
 
 

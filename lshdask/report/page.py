@@ -90,7 +90,7 @@ def _section(
     }
     if changed is not None:
         mine = changed[(changed["range_min"] == span[0]) & (changed["range_max"] == span[1])]
-        for kind in ("moved", "new", "gone"):
+        for kind in changes.KINDS:
             these = mine[mine["change"] == kind]
             section["changes"][kind] = len(these), these.head(_LISTED).to_dict("records")
     return section

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+MODEL ?= sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.product
+	$(VENV)/bin/lshdask score hf://$(MODEL) --angle 60 -o density.parquet
+	$(VENV)/bin/lshdask report density.parquet -o report.html
+
+test: $(VENV)/.checks
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/.checks
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+$(VENV)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; name one with PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.checks: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	touch $@
