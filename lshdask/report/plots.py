@@ -69,20 +69,21 @@ def profile(table: pd.DataFrame, ax: Any = None) -> Any:
         lines += ax.plot(records["distance"], records["count"])
         band = records["distance"], records["low"], records["high"]
         ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.25, lw=0)
-        keys.append(printable(key)[:40])
-    for text in ax.legend(lines, keys, frameon=False, loc="upper left").get_texts():
-        _make_legible(text)
+        keys.append(key)
+    label_keys(ax.legend(lines, keys, frameon=False, loc="upper left").get_texts())
     x = "angle (degrees)" if metric == "angle" else f"{metric} distance"
     _tidy(ax, x, "rows this near or nearer", "y").set_ylim(bottom=0)
     return ax
 
 
-def _make_legible(text: Any) -> None:
+def label_keys(texts: list[Any]) -> None:
     """A key is not a formula, and what no installed font can draw is spelled out."""
-    families = {c: _family_with(c) for c in text.get_text() if not c.isascii()}
-    spelled = (c if families.get(c, True) else ascii(c)[1:-1] for c in text.get_text())
-    fallbacks = [family for family in dict.fromkeys(families.values()) if family]
-    text.set(text="".join(spelled), parse_math=False, family=[*text.get_family(), *fallbacks])
+    for text in texts:
+        key = printable(text.get_text())[:40]
+        families = {c: _family_with(c) for c in key if not c.isascii()}
+        spelled = "".join(c if families.get(c, True) else ascii(c)[1:-1] for c in key)
+        fallbacks = [family for family in dict.fromkeys(families.values()) if family]
+        text.set(text=spelled, parse_math=False, family=[*text.get_family(), *fallbacks])
 
 
 @cache

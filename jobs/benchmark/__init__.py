@@ -1,0 +1,1 @@
+"""Benchmarks. Each suite prints a Markdown table; `python -m jobs.benchmark --help` lists them."""

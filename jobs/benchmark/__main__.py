@@ -1,0 +1,52 @@
+"""Measure lshdask on real vocabularies. It needs `pip install '.[benchmark]'`."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+# These steer OpenBLAS away from the CPU's best kernels, and slow Python's start, for either side.
+for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE"):
+    os.environ.pop(_name, None)
+
+from jobs.benchmark import cluster, parts, speed, usability  # noqa: E402
+from jobs.benchmark.data import Setting  # noqa: E402
+from lshdask.cli import guarded  # noqa: E402
+
+SUITES = [
+    *(speed.speed, speed.peers, speed.cpu, speed.metrics, speed.growth),
+    *(cluster.workers, cluster.memory),
+    *(parts.sampler, parts.families, parts.groups),
+    *(usability.ingest, usability.latency),
+]
+
+
+def main(argv: list[str]) -> int:
+    suites = {suite.__name__: suite for suite in SUITES}
+    listed = "\n".join(f"  {name:9} {suite.__doc__}" for name, suite in suites.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m jobs.benchmark",
+        description=__doc__,
+        epilog=f"suites:\n{listed}\n\nFlags after -- go to `lshdask score`.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suite", choices=suites, metavar="SUITE")
+    parser.add_argument("sets", nargs="*", help="minilm, xlmr, glove, phrases, or any source")
+    parser.add_argument("--glove", type=Path, help="the GloVe text file that `glove` stands for")
+    parser.add_argument("--angle", type=float, help="instead of 50 for glove and 60 for the rest")
+    parser.add_argument("--rows", type=int, help="use only the first so many")
+    parser.add_argument("--repeat", type=int, default=1, help="runs whose median time is taken")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="for vectors and plots")
+    cut = argv.index("--") if "--" in argv else len(argv)
+    args = vars(parser.parse_args(argv[:cut]))
+    suite = suites[args.pop("suite")]
+
+    def work() -> int:
+        suite(Setting(**args, flags=argv[cut + 1 :]))
+        return 0
+
+    return guarded(work)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,109 @@
+"""The benchmarks' vocabularies, as .npy files, and true counts worked out without lshdask."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lshdask import InputError
+from lshdask.files import replacing
+from lshdask.sources.blocks import Reading
+from lshdask.store.copying import read_source
+
+HUB = {
+    "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
+    "xlmr": "hf://FacebookAI/xlm-roberta-base",
+}
+PHRASES = 1_900_000
+CHECKED = 4096  # rows whose true counts are worked out
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    vectors = np.array(vectors, np.float32)
+    vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-30
+    return vectors
+
+
+@dataclass(frozen=True)
+class Data:
+    name: str
+    path: Path
+    angle: float
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r")
+
+    @property
+    def floor(self) -> float:
+        return float(np.cos(np.radians(self.angle)))
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """Random rows, drawn apart from those that lshdask tunes and audits itself on."""
+        rows = len(self.vectors)
+        drawn = np.random.default_rng(2718).choice(rows, min(CHECKED, rows), replace=False)
+        return drawn[self.vectors[drawn].any(1)]
+
+    @cached_property
+    def truth(self) -> np.ndarray:
+        saved = self.path.with_suffix(f".true-{self.angle:g}.npy")
+        if not saved.exists():
+            vectors = self.vectors
+            queries, counts = unit(vectors[self.sample]), np.zeros(len(self.sample), int)
+            for start in range(0, len(vectors), 4096):
+                counts += (queries @ unit(vectors[start : start + 4096]).T >= self.floor).sum(1)
+            np.save(saved, counts)
+        return np.load(saved)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The command line; `__main__` explains each."""
+
+    sets: list[str]
+    glove: Path | None
+    angle: float | None
+    rows: int | None
+    repeat: int
+    data: Path
+    flags: list[str]
+
+    def each(self, *defaults: str) -> Iterator[Data]:
+        """The sets that were named, or else a suite's own."""
+        return map(self.load, self.sets or defaults)
+
+    def load(self, name: str, rows: int | None = None) -> Data:
+        rows, known = rows or self.rows, name in (*HUB, "glove", "phrases")
+        stem = name if known else hashlib.sha256(name.encode()).hexdigest()[:12]
+        whole = self.data / f"{stem}.npy"
+        if not whole.exists():
+            self.save(whole, self._vectors(name))
+        path = self.data / f"{stem}-{rows}.npy" if rows else whole
+        if not path.exists():
+            self.save(path, np.load(whole, mmap_mode="r")[:rows])
+        return Data(name, path, self.angle or (50 if name == "glove" else 60))
+
+    @staticmethod
+    def save(path: Path, vectors: np.ndarray) -> None:
+        with replacing(path) as file:
+            np.save(file, vectors)
+
+    def glove_file(self) -> Path:
+        if self.glove is None:
+            raise InputError("name a GloVe text file with --glove")
+        return self.glove
+
+    def _vectors(self, name: str) -> np.ndarray:
+        if name != "phrases":
+            source = self.glove_file() if name == "glove" else HUB.get(name, name)
+            return np.concatenate([b.vectors for b in read_source(source, Reading(), "angle")])
+        words = unit(np.concatenate([b.vectors for b in read_source(HUB["minilm"], Reading(), "angle")]))
+        first, second = np.random.default_rng(0).integers(len(words), size=(2, PHRASES))
+        phrases = words[first]
+        for start in range(0, PHRASES, 2**14):
+            phrases[start : start + 2**14] += 0.6 * words[second[start : start + 2**14]]
+        return phrases

@@ -1,0 +1,171 @@
+"""Suites that time the whole `score` command."""
+
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from scipy.optimize import nnls
+
+import lshdask
+from jobs.benchmark.data import Data, Setting
+from jobs.benchmark.measure import Table, accuracy, compile_kernels, gigabytes, judged, run, score
+from jobs.benchmark.peers import PEERS, yardstick
+
+_AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,+f16c"
+
+
+def speed(setting: Setting) -> None:
+    """`score` against the exact yardstick: time, error, bias, intervals and memory."""
+    table = Table()
+    for data in setting.each("minilm", "xlmr", "glove"):
+        compile_kernels(data, *setting.flags)
+        sticks, runs = [yardstick(data)], []
+        for _ in range(setting.repeat):
+            runs.append(score(data.path, "--angle", data.angle, *setting.flags))
+            sticks.append(yardstick(data))
+        seconds, last = median(done.run.seconds for done in runs), runs[-1]
+        table.add(
+            {"data": f"{data.name}, {data.angle:g}°", "method": last.facts["method"]}
+            | {"time": f"{seconds:.1f} s", "yardstick": f"{median(sticks):.0f} s"}
+            | {"faster": f"{median(sticks) / seconds:.1f}×"}
+            | accuracy(last.table, data.sample, data.truth)
+            | {"memory": gigabytes(last.run.peak)}
+        )
+        print(last.facts["parameters"], last.facts["timings"], file=sys.stderr)
+
+
+class Point(NamedTuple):
+    name: str
+    setting: str
+    seconds: float
+    error: float
+    bias: float
+    peak: float
+
+
+def _points(data: Data, flags: list[str]) -> Iterator[Point]:
+    truth = data.truth
+    compile_kernels(data)
+    for error in (0.05, 0.02):
+        done = score(data.path, "--angle", data.angle, "--error", error, *flags)
+        figures = judged(done.table["count"].to_numpy()[data.sample], truth)
+        yield Point("lshdask", f"--error {error}", done.run.seconds, *figures, done.run.peak)
+    for name in PEERS:
+        child = run(sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle)
+        for line in child.out.splitlines():
+            yield Point(name, *json.loads(line), child.peak)
+
+
+def peers(setting: Setting) -> None:
+    """Each method beside a matmul, FAISS and scikit-learn; plots error against time."""
+    table, found = Table(), dict[str, list[Point]]()
+    for data in setting.each("minilm", "xlmr", "glove", "phrases"):
+        for point in _points(data, setting.flags):
+            found.setdefault(f"{data.name}, {data.angle:g}°", []).append(point)
+            scaled = "" if point.name == "lshdask" else " (scaled)"
+            table.add(
+                {"data": data.name, "program": point.name, "setting": point.setting}
+                | {"time": f"{point.seconds:,.1f} s{scaled}", "error": f"{point.error:.1%}"}
+                | {"bias": f"{point.bias:+.1%}", "memory": gigabytes(point.peak)}
+            )
+        _plot(found).savefig(setting.data / "peers.png", dpi=110)
+    table = Table()
+    for title, (ours, *others) in found.items():
+        rivals = [p for p in others if p.name.startswith("FAISS") and p.error <= ours.error]
+        best = min(rivals, key=lambda point: point.seconds)
+        table.add(
+            {"data": title, "quickest FAISS with no more error": f"{best.name} {best.setting}"}
+            | {"lshdask is faster by": f"{best.seconds / ours.seconds:.1f}×"}
+        )
+
+
+def _plot(found: dict[str, list[Point]]) -> Figure:
+    columns = min(len(found), 2)
+    rows = -(-len(found) // columns)
+    figure = Figure((4.6 * columns, 3 * rows + 0.7), layout="constrained")
+    for number, (title, points) in enumerate(found.items(), 1):
+        ax = figure.add_subplot(rows, columns, number)
+        for name, marker in zip(["lshdask", *PEERS], "*sD.^v<>"):
+            mine = [(p.seconds, 100 * p.error) for p in points if p.name == name]
+            size = 13 if name == "lshdask" else 7
+            ax.plot(*zip(*mine), marker, label=name, markersize=size, clip_on=False)
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+        ax.set(title=title, xscale="log", xlabel="seconds for every row", ylabel="error (%)")
+        ax.set_ylim(0, 100)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+        ax.spines[["top", "right"]].set_visible(False)
+    labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*labels, loc="outside lower center", ncols=2 * columns, frameon=False)
+    return figure
+
+
+def cpu(setting: Setting) -> None:
+    """Kernels compiled for this CPU, for AVX2 and for any: time to compile, and speed."""
+    table = Table()
+    targets = {
+        "this CPU": {},
+        "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": _AVX2},
+        "generic": {"NUMBA_CPU_NAME": "generic"},
+    }
+    for data in setting.each("minilm"):
+        native = 0.0
+        for name, variables in targets.items():
+            with tempfile.TemporaryDirectory() as cache:
+                env = os.environ | variables | {"NUMBA_CACHE_DIR": cache}
+                compiling = compile_kernels(data, env=env) - compile_kernels(data, env=env)
+                runs = [score(data.path, "--angle", data.angle, env=env) for _ in range(setting.repeat)]
+            seconds = median(done.run.seconds for done in runs)
+            native = native or seconds
+            table.add(
+                {"data": data.name, "compiled for": name, "compiling": f"{compiling:.1f} s"}
+                | {"score": f"{seconds:.1f} s", "speed": f"{native / seconds:.0%}"}
+            )
+
+
+def metrics(setting: Setting) -> None:
+    """Euclidean, Hamming and Manhattan: `auto` beside `exact`."""
+    words, bits = setting.load("glove").vectors, setting.load("minilm").vectors > 0
+    whole = np.rint((words - words.min()) * (255 / np.ptp(words)))
+    cases = {"euclidean": words, "hamming": bits, "manhattan": whole.astype(np.uint8)}
+    table, path = Table(), setting.data / "metric.npy"
+    for metric, vectors in cases.items():
+        setting.save(path, vectors)
+        with lshdask.ingest(path, metric=metric) as index:
+            radius = index.suggest_radius(20)
+        flags = "--metric", metric, "--radius", radius
+        score(path, *flags, "--limit", 3000, "--method", "scan")
+        exact, auto = (score(path, *flags, "--method", name) for name in ("exact", "auto"))
+        truth = exact.table["count"].to_numpy()
+        table.add(
+            {"metric": metric, "radius": f"{radius:g}", "mean count": f"{truth.mean():,.0f}"}
+            | {"exact": f"{exact.run.seconds:.1f} s"}
+            | {"auto": f"{auto.run.seconds:.1f} s, by {auto.facts['method']}"}
+            | accuracy(auto.table, np.arange(len(truth)), truth)
+        )
+    path.unlink()
+
+
+def growth(setting: Setting) -> None:
+    """Time against rows, and the cost model that fits it."""
+    table, fits = Table(), Table()
+    for whole in list(setting.each("phrases")):
+        compile_kernels(whole)
+        sizes, times = len(whole.vectors) // np.array([16, 8, 4, 2, 1]), []
+        for rows in sizes:
+            done = score(whole.path, "--angle", whole.angle, "--limit", rows, *setting.flags)
+            times.append(done.run.seconds)
+            table.add(
+                {"data": whole.name, "rows": f"{rows:,}", "time": f"{times[-1]:.1f} s"}
+                | {"method": done.facts["method"], "memory": gigabytes(done.run.peak)}
+            )
+        terms = (sizes[:, None] / 1e6) ** np.arange(3)
+        a, b, c = nnls(terms / np.array(times)[:, None], np.ones(len(times)))[0]
+        fits.add({"data": whole.name, "seconds for n million rows": f"{a:.1f} + {b:.1f} n + {c:.1f} n²"})
