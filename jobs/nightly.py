@@ -66,7 +66,11 @@ class Job:
                 raise InputError(f"{path}: {min(unknown)!r} is not one of {', '.join(known)}")
         if not all(isinstance(given.get(name), str) for name in ("source", "folder")):
             raise InputError(f"{path} must give a source and a folder, both in quotes")
-        for table, name in ((given, "source"), (given, "folder"), (given.get("ingest", {}), "keys")):
+        for table, name in (
+            (given, "source"),
+            (given, "folder"),
+            (given.get("ingest", {}), "keys"),
+        ):
             if isinstance(table.get(name), str) and "://" not in table[name]:
                 table[name] = str(path.absolute().parent / Path(table[name]).expanduser())
         return cls(**given)
@@ -103,13 +107,19 @@ def _stores(job: Job) -> list[str]:
 def _open(job: Job, run: str) -> tuple[lshdask.Index, str, bool]:
     """An index of the source as it is now, its store, and whether that had to be made."""
     files = [name for name in (job.source, job.ingest.get("keys")) if isinstance(name, str)]
-    facts = json.dumps([[*map(_version, files)], job.source, job.ingest], default=str, sort_keys=True)
+    facts = json.dumps(
+        [[*map(_version, files)], job.source, job.ingest], default=str, sort_keys=True
+    )
     signature = hashlib.sha256(facts.encode()).hexdigest()[:16]
     for store in _stores(job):
         if store.endswith(f"-{signature}.zarr"):
             return lshdask.open(store, **job.cluster), store, False
     store = f"{job.folder}/stores/{run}-{signature}.zarr"
-    return lshdask.ingest(job.source, store, progress=True, **job.ingest, **job.cluster), store, True
+    return (
+        lshdask.ingest(job.source, store, progress=True, **job.ingest, **job.cluster),
+        store,
+        True,
+    )
 
 
 def _write_json(location: str, record: dict[str, Any]) -> None:

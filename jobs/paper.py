@@ -135,7 +135,13 @@ def figures(
     """`means` has a column for each word, and the index (measure, setting, x)."""
     figure, axes = _panels(len(words), "rows in each 5°")
     for ax, word, theirs in zip(axes, words, angles):
-        ax.hist([theirs[theirs <= angle], theirs[theirs > angle]], np.arange(0, 181, 5), stacked=True, log=True, color=["C3", "C0"])
+        ax.hist(
+            [theirs[theirs <= angle], theirs[theirs > angle]],
+            np.arange(0, 181, 5),
+            stacked=True,
+            log=True,
+            color=["C3", "C0"],
+        )
         ax.set(xlabel=f"angle (red: within {angle:g}°)", xticks=range(0, 181, 30))
         label_keys([ax.set_title(word)])
     yield 1, figure
@@ -146,7 +152,12 @@ def figures(
             ax.plot(TABLES, 100 * line.to_numpy(), ".-", label=most)
         ax.set(xlabel="tables (K)", ylim=(0, 100))
         label_keys([ax.set_title(word)])
-    figure.legend(*ax.get_legend_handles_labels(), title="Hamming\nthreshold", loc="outside right", frameon=False)
+    figure.legend(
+        *ax.get_legend_handles_labels(),
+        title="Hamming\nthreshold",
+        loc="outside right",
+        frameon=False,
+    )
     yield 2, figure
 
     figure, (ax,) = _panels(1, "rows in the pool per neighbour")
@@ -159,7 +170,11 @@ def figures(
         figure, axes = _panels(2, "mean relative error (%)")
         for ax, (name, budget) in zip(axes, pair):
             lines = ax.plot(100 * means.loc[name, budget], ".-")
-            x = f"Hamming threshold ({_PAPER_TABLES} tables)" if name == "LSH Count" else "tables (K)"
+            x = (
+                f"Hamming threshold ({_PAPER_TABLES} tables)"
+                if name == "LSH Count"
+                else "tables (K)"
+            )
             ax.set(title=name + f", budget {budget:,}" * bool(budget), xlabel=x)
         ax.set_ylim(bottom=0)
         label_keys(figure.legend(lines, words, loc="outside right", frameon=False).get_texts())

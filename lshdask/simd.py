@@ -32,7 +32,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper for inner loops: it only reads its arrays, so it need not count references."""
-    return numba.njit(forceinline=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(
+        forceinline=True,
+        _nrt=False,
+        error_model="numpy",
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )(function)
 
 
 def operation(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -189,8 +195,12 @@ def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
         sums = [cgutils.alloca_once_value(b, ir.Constant(INTS, None)) for _ in range(2)]
         with cgutils.for_range_slice(b, I64(0), width, I64(64)) as (k, _):
             for half, total in enumerate(sums):
-                starts = (b.add(b.mul(e.args[n + 1], width), b.add(k, I64(32 * half))) for n in (0, 2))
-                product = b.mul(*(b.sext(e.load(n, at, narrow), wide) for n, at in zip((0, 2), starts)))
+                starts = (
+                    b.add(b.mul(e.args[n + 1], width), b.add(k, I64(32 * half))) for n in (0, 2)
+                )
+                product = b.mul(
+                    *(b.sext(e.load(n, at, narrow), wide) for n, at in zip((0, 2), starts))
+                )
                 # Adding even lanes to odd ones is the pattern of a multiply-add instruction.
                 lanes = (ir.Constant(INTS, list(range(first, 32, 2))) for first in (0, 1))
                 pairs = b.add(*(b.shuffle_vector(product, product, which) for which in lanes))

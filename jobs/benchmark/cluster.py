@@ -52,8 +52,15 @@ def memory(setting: Setting) -> None:
                 facts = index.score(angle=data.angle, method="scan").attrs["lshdask"]
             size, limit = lshdask.info(store)["bytes"], 2 * parse_bytes(_LIMIT)
             table.add(
-                {"rows": f"{facts['rows']:,}", "shards": facts["shards"], "vectors": gigabytes(size)}
-                | {"workers' limits": gigabytes(limit), "time": f"{time.perf_counter() - start:.0f} s"}
+                {
+                    "rows": f"{facts['rows']:,}",
+                    "shards": facts["shards"],
+                    "vectors": gigabytes(size),
+                }
+                | {
+                    "workers' limits": gigabytes(limit),
+                    "time": f"{time.perf_counter() - start:.0f} s",
+                }
                 | {"error": f"{facts['audit']['error'] or 0:.1%}"}
                 | {"restarted": len(before - set(client.nthreads()))}
                 | {"graph warnings": sum("large graph" in str(w.message) for w in caught)}

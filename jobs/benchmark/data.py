@@ -101,7 +101,9 @@ class Setting:
         if name != "phrases":
             source = self.glove_file() if name == "glove" else HUB.get(name, name)
             return np.concatenate([b.vectors for b in read_source(source, Reading(), "angle")])
-        words = unit(np.concatenate([b.vectors for b in read_source(HUB["minilm"], Reading(), "angle")]))
+        words = unit(
+            np.concatenate([b.vectors for b in read_source(HUB["minilm"], Reading(), "angle")])
+        )
         first, second = np.random.default_rng(0).integers(len(words), size=(2, PHRASES))
         phrases = words[first]
         for start in range(0, PHRASES, 2**14):

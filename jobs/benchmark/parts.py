@@ -37,7 +37,9 @@ def sampler(setting: Setting) -> None:
         method = shard.method(method="lsh-count", groups=1, tables=20, hamming=2, samples=5000)
         tables, queries = shard.build(method, 0), shard.queries(data.sample[:BLOCK])
         drawn = np.minimum(method.pools(tables[0], queries), 5000).sum()
-        picks = np.random.default_rng(0).integers(len(shard.rows.ids), size=(len(queries.ids), 5000))
+        picks = np.random.default_rng(0).integers(
+            len(shard.rows.ids), size=(len(queries.ids), 5000)
+        )
         ours = timed(partial(shard.count, method, tables, queries), 5) / drawn
         plain = timed(partial(gather, shard.rows.vectors, queries.vectors, picks, data.floor), 5)
         plain /= picks.size
@@ -95,7 +97,9 @@ def groups(setting: Setting) -> None:
         for name in ("lsh-count", "multi-probe"):
             for number in (1, 2, 4, 5, 10):
                 method = shard.method(method=name, groups=number)
-                runs = np.array([shard.count(method, shard.build(method, s), queries) for s in range(3)])
+                runs = np.array(
+                    [shard.count(method, shard.build(method, s), queries) for s in range(3)]
+                )
                 error, bias = np.mean([judged(counts, truth) for counts in runs], 0)
                 lost = (runs[:, sparse] - 1).mean() / (truth[sparse] - 1).mean() - 1
                 table.add(

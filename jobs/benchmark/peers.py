@@ -27,7 +27,9 @@ def yardstick(data: Data) -> float:
     """Seconds for the best plain exact answer: blocked float32 matmul, each pair once, all cores."""
     rows, floor = len(data.vectors), np.float32(data.floor)
     side = min(_SIDE, rows)
-    blocks = unit(data.vectors[: min(32, rows // side) * side]).reshape(-1, side, data.vectors.shape[1])
+    blocks = unit(data.vectors[: min(32, rows // side) * side]).reshape(
+        -1, side, data.vectors.shape[1]
+    )
 
     def work(pairs: np.ndarray) -> None:
         cosines, near = np.empty((side, side), np.float32), np.empty((side, side), bool)

@@ -100,7 +100,9 @@ def _plot(found: dict[str, list[Point]]) -> Figure:
         ax.set(title=title, xscale="log", xlabel="seconds for every row", ylabel="error (%)")
         ax.set_ylim(0, 100)
         for axis in (ax.xaxis, ax.yaxis):
-            axis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+            axis.set(
+                major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter()
+            )
         ax.spines[["top", "right"]].set_visible(False)
     labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(*labels, loc="outside lower center", ncols=2 * columns, frameon=False)
@@ -121,7 +123,9 @@ def cpu(setting: Setting) -> None:
             with tempfile.TemporaryDirectory() as cache:
                 env = os.environ | variables | {"NUMBA_CACHE_DIR": cache}
                 compiling = compile_kernels(data, env=env) - compile_kernels(data, env=env)
-                runs = [score(data.path, "--angle", data.angle, env=env) for _ in range(setting.repeat)]
+                runs = [
+                    score(data.path, "--angle", data.angle, env=env) for _ in range(setting.repeat)
+                ]
             seconds = median(done.run.seconds for done in runs)
             native = native or seconds
             table.add(
@@ -168,4 +172,6 @@ def growth(setting: Setting) -> None:
             )
         terms = (sizes[:, None] / 1e6) ** np.arange(3)
         a, b, c = nnls(terms / np.array(times)[:, None], np.ones(len(times)))[0]
-        fits.add({"data": whole.name, "seconds for n million rows": f"{a:.1f} + {b:.1f} n + {c:.1f} n²"})
+        fits.add(
+            {"data": whole.name, "seconds for n million rows": f"{a:.1f} + {b:.1f} n + {c:.1f} n²"}
+        )

@@ -41,7 +41,9 @@ def ingest(setting: Setting) -> None:
                     shutil.copyfileobj(file, tenfold)
         runs["lshdask ingest, ten times the file"] = ours(Path(tenfold.name))
     for name, done in runs.items():
-        table.add({"program": name, "time": f"{done.seconds:.1f} s", "memory": gigabytes(done.peak)})
+        table.add(
+            {"program": name, "time": f"{done.seconds:.1f} s", "memory": gigabytes(done.peak)}
+        )
 
 
 def latency(setting: Setting) -> None:

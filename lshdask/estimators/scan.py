@@ -19,7 +19,15 @@ from lshdask.metrics import Rows
 from lshdask.options import Options
 from lshdask.simd import SQUARED, aligned
 from lshdask.tables.codes import code_width, empty_codes, encode
-from lshdask.tables.slices import MOST_PLANES, MOST_READ, ROUND, TILE, WORDS, choose_planes, slice_tile
+from lshdask.tables.slices import (
+    MOST_PLANES,
+    MOST_READ,
+    ROUND,
+    TILE,
+    WORDS,
+    choose_planes,
+    slice_tile,
+)
 
 
 class Slices(NamedTuple):
@@ -98,7 +106,9 @@ class Scan(Estimator):
         chosen = np.zeros((len(ids), self.read), np.uint16)
         return Marks(chosen, frames, levels, ids, *empty_codes(len(ids), self._coded))
 
-    def _mark(self, family: Family, centre: np.ndarray, vectors: np.ndarray, marks: Marks) -> np.ndarray:
+    def _mark(
+        self, family: Family, centre: np.ndarray, vectors: np.ndarray, marks: Marks
+    ) -> np.ndarray:
         """Fill in the vectors' planes and codes, and return their margins."""
         margins = family.margins(vectors)
         choose_planes(margins, marks.chosen)
@@ -147,5 +157,3 @@ class Scan(Estimator):
         votes = (12 + self.read * (0.85 if self.planes <= 512 else 1.1)) / TILE
         check = 12 + self._coded / 12 if self._coded else self.question.check_work
         return rows * (votes + self.picked * check) + self.hash_work()
-
-

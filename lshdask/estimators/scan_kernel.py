@@ -84,20 +84,26 @@ def scan_tiles(
             prefetch(bits, coming + min(q * WORDS, size - 1))
             stride = 1 << levels[u(q)]
             mask = stride + (phases[u(q)] + tile & stride - 1)
-            marked = vote(bits, tile * size, chosen, q * read, read, limit[u(q)], masks, mask, words, hits)
+            marked = vote(
+                bits, tile * size, chosen, q * read, read, limit[u(q)], masks, mask, words, hits
+            )
             voted[u(hits)] = q
             hits += marked != 0
 
         end = _list_marked(words, voted, hits, start, own, spots, pending, query, row, count)
         if codes.shape[1]:
-            end = _sift(least, most, ends, codes, sizes, row_codes, row_sizes, query, row, gaps, count, end)
+            end = _sift(
+                least, most, ends, codes, sizes, row_codes, row_sizes, query, row, gaps, count, end
+            )
         else:
             gaps[count:end].fill(-1)
         _measure(kind, queries, places, rows, order, query, row, gaps, spots, count, end)
 
         for i in range(count, end):
             q, x, value = u(query[u(i)]), u(row[u(i)]), gaps[u(i)]
-            chance = interpolate(chances, limit[q], grid_position(base, value, frames, q, row_frames, x))
+            chance = interpolate(
+                chances, limit[q], grid_position(base, value, frames, q, row_frames, x)
+            )
             query[u(count)], row[u(count)], gaps[u(count)] = places[q], order[x], value
             weight[u(count)] = (1 << min(levels[q], row_levels[x])) / chance
             count += (value >= least) & (value <= most)
@@ -123,7 +129,16 @@ def _set_limits(
 
 @inlined
 def _list_marked(
-    words: Any, voted: Any, hits: int, start: int, own: int, spots: Any, pending: Any, query: Any, row: Any, end: int
+    words: Any,
+    voted: Any,
+    hits: int,
+    start: int,
+    own: int,
+    spots: Any,
+    pending: Any,
+    query: Any,
+    row: Any,
+    end: int,
 ) -> int:
     """Append the marked (query, row) pairs at `end`, taking one bit from every word in each round."""
     left = 0

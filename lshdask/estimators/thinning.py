@@ -57,4 +57,6 @@ def fill_masks(levels: np.ndarray, masks: np.ndarray) -> None:
         for phase in range(2 * half):
             kept = _EVERY[level] << np.uint64(phase)
             for w in range(words):
-                masks[2 * half + phase, w] = masks[half + phase % half, w] & (exempt[level, w] | kept)
+                masks[2 * half + phase, w] = masks[half + phase % half, w] & (
+                    exempt[level, w] | kept
+                )

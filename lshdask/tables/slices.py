@@ -72,7 +72,17 @@ def choose_planes(margins: np.ndarray, chosen: np.ndarray) -> None:
 
 @operation
 def vote(
-    _: Any, bits: Any, tile: Any, chosen: Any, at: Any, read: Any, limit: Any, masks: Any, mask: Any, out: Any, to: Any
+    _: Any,
+    bits: Any,
+    tile: Any,
+    chosen: Any,
+    at: Any,
+    read: Any,
+    limit: Any,
+    masks: Any,
+    mask: Any,
+    out: Any,
+    to: Any,
 ) -> Any:
     """Mark in out[to] those rows of masks[mask] that disagree on at most `limit` planes.
 
@@ -120,4 +130,6 @@ def vote(
         return b.zext(b.bitcast(marked, ir.IntType(WORDS)), I64)
 
     index = types.intp
-    return types.uint64(bits, index, chosen, index, index, index, masks, index, out, index), emitted(body)
+    return types.uint64(
+        bits, index, chosen, index, index, index, masks, index, out, index
+    ), emitted(body)
