@@ -38,7 +38,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--repeat", type=int, default=1, help="runs whose median time is taken")
     parser.add_argument("--data", type=Path, default=Path("data"), help="for vectors and plots")
     cut = argv.index("--") if "--" in argv else len(argv)
-    args = vars(parser.parse_args(argv[:cut]))
+    args = vars(parser.parse_intermixed_args(argv[:cut]))
     suite = suites[args.pop("suite")]
 
     def work() -> int:

@@ -1,0 +1,111 @@
+"""Data, true counts worked out by SciPy, and the estimators without Dask."""
+
+import subprocess
+import sys
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from lshdask.engine import tasks
+from lshdask.estimators import methods
+from lshdask.estimators.base import Question
+from lshdask.estimators.combine import median_of_means
+from lshdask.hashing import family_name
+from lshdask.metrics import METRICS
+from lshdask.options import Options, Ranges
+
+LSHDASK = [sys.executable, "-m", "lshdask"]
+
+
+def command(*args, **options):
+    line = [*LSHDASK, *map(str, args)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+def clustered(rows=1500, dimensions=24, spread=0.8, seed=0):
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((max(rows // 60, 1), dimensions))
+    noise = spread * rng.standard_normal((rows, dimensions))
+    return (centres[rng.integers(len(centres), size=rows)] + noise).astype(np.float32)
+
+
+def for_metric(metric, rows=1500):
+    """Vectors, and a reach at which a row has a few dozen neighbours."""
+    vectors = clustered(rows, 96 if metric == "hamming" else 24)
+    return {
+        "angle": (vectors, 55),
+        "euclidean": (vectors + 100, 5.8),
+        "hamming": (vectors > 0, 29),
+        "manhattan": (np.rint(4 * vectors), 92),
+    }[metric]
+
+
+def distances(queries, vectors, metric="angle"):
+    if metric == "angle":
+        return np.degrees(np.arccos((1 - cdist(queries, vectors, "cosine")).clip(-1, 1)))
+    return cdist(queries, vectors, "euclidean" if metric == "euclidean" else "cityblock")
+
+
+def true_counts(vectors, span, metric="angle", queries=None):
+    least, most = span if isinstance(span, tuple) else (0, span)
+    found = distances(vectors if queries is None else queries, vectors, metric)
+    return ((found >= least) & (found <= most)).sum(1)
+
+
+def reach(metric, span):
+    return {"metric": metric, "angle" if metric == "angle" else "radius": span}
+
+
+def question(vectors, span, metric="angle", shards=1, seed=0, family=None):
+    ends = (span, None, None) if metric == "angle" else (None, None, span)
+    rows, dimensions = vectors.shape
+    family = family_name(metric, family, dimensions)
+    ranges = Ranges.parse(METRICS[metric], *ends)
+    return Question(ranges, dimensions, rows, -(-rows // shards), family, seed)
+
+
+def prepared(vectors, metric="angle"):
+    return METRICS[metric].prepare(np.float32(vectors), np.arange(len(vectors)), vectors.shape[1])
+
+
+def estimate(estimator, rows, queries):
+    """Each query's count in the first range, without itself, over all shards."""
+    step, sums = estimator.question.shard_rows, 0
+    for number, start in enumerate(range(0, len(rows.ids), step)):
+        shard = rows.take(slice(start, start + step))
+        tables = tasks.build(estimator, shard, number, rows.take(slice(300)))
+        sums = sums + tasks.count(tasks.Shard(estimator, shard, tables), queries)
+    return median_of_means(sums).count[:, 0]
+
+
+def totals_over_seeds(vectors, span, metric="angle", shards=1, seeds=24, adjust=None, **options):
+    """For each seed, the first 200 rows' estimated neighbours over their true neighbours."""
+    rows = prepared(vectors, metric)
+    truth = true_counts(vectors, span, metric, vectors[:200]) - (not isinstance(span, tuple))
+    ratios = []
+    for seed in range(seeds):
+        asked = question(vectors, span, metric, shards, seed, options.get("family"))
+        estimator = methods.configure(asked, Options(**options))
+        estimator = adjust(estimator) if adjust else estimator
+        ratios.append(estimate(estimator, rows, rows.take(slice(200))).sum() / truth.sum())
+    return np.array(ratios)
+
+
+def assert_unbiased(ratios):
+    """Within four standard errors of 1, which are so small that a 10% fault could not hide."""
+    tolerance = 4 * np.std(ratios, ddof=1) / np.sqrt(len(ratios))
+    assert 0 < tolerance < 0.05
+    assert abs(np.mean(ratios) - 1) < tolerance
+
+
+def assert_rate(hits, expected):
+    """Independent trials along the first axis, within four standard errors of their chance."""
+    hits = np.asarray(hits)
+    tolerance = 4 * np.sqrt(expected * (1 - expected) / len(hits)) + 1e-9
+    assert np.all(np.abs(hits.mean(0) - expected) < tolerance)
+
+
+def pair_at(degrees, dimensions=16):
+    angle = np.radians(degrees)
+    frame = np.linalg.qr(np.random.default_rng(7).standard_normal((dimensions, 2)))[0]
+    return np.array([[1, 0], [np.cos(angle), np.sin(angle)]]) @ frame.T

@@ -1,0 +1,212 @@
+import bz2
+import gzip
+import json
+import lzma
+import pickle
+import zipfile
+
+import dask.array as da
+import numpy as np
+import pytest
+import safetensors.numpy
+import zarr
+from formats import FORMATS, KEYED, fasttext, glove, nested, read, wide, word2vec, written
+from gensim.models import KeyedVectors
+from helpers import clustered
+
+from lshdask import InputError, LshdaskWarning
+from lshdask.sources import blocks, decoding
+
+KEYS = ["the", "naïve", "null", "NaN", "007", "2.5", '"', "#", ",", "=A1", "<i>", "N/A", "a\xa0b"]
+KEYS += [f"w{i}" for i in range(len(KEYS), 50)]
+VECTORS = np.rint(clustered(50, 6) * 32) / 32
+ROWS = [str(i) for i in range(50)]
+TEXT, CSV = glove(KEYS, VECTORS).decode(), wide(KEYS, VECTORS).to_csv(index=False)
+LINES = TEXT.splitlines(keepends=True)
+
+
+def zipped(**members):
+    def write(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, data in members.items():
+                archive.writestr(name, data)
+
+    return written(write)
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(data, name="vectors"):
+        (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
+        return tmp_path / name
+
+    return write
+
+
+def assert_reads(source, keys=KEYS, vectors=VECTORS, **reading):
+    found = read(source, **reading)
+    assert found[0] == keys
+    assert np.array_equal(found[1], vectors)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "pack", [bytes, gzip.compress, bz2.compress, lzma.compress, lambda data: zipped(v=data)]
+)
+@pytest.mark.parametrize("name", FORMATS)
+def test_each_format_is_known_by_its_content(file, name, pack):
+    source, keys = file(pack(FORMATS[name](KEYS, VECTORS))), KEYS if name in KEYED else ROWS
+    assert_reads(source, keys)
+    assert_reads(source, keys[:7], VECTORS[:7], limit=7)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_blocks_may_end_anywhere(file, name, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 40)
+    monkeypatch.setattr(decoding, "_CHUNK", 101)
+    assert_reads(file(FORMATS[name](KEYS, VECTORS)), KEYS if name in KEYED else ROWS)
+
+
+@pytest.mark.filterwarnings("ignore::lshdask.LshdaskWarning")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\n\n"], ids=repr)
+@pytest.mark.parametrize("title", ["", "Exported vectors\n\n"], ids=["plain", "titled"])
+@pytest.mark.parametrize(
+    "text", [TEXT, CSV, CSV.replace("word,d", "WORD,D")], ids=["text", "csv", "CSV"]
+)
+def test_encodings_line_ends_and_titles(file, text, title, end, encoding):
+    assert_reads(file((title + text).replace("\n", end).encode(encoding)))
+
+
+def test_a_legacy_code_page_is_guessed_or_named(file):
+    keys = ["преступление", "наказание", "человек", "который", "говорил", "только"]
+    source = file(glove(keys, VECTORS[:6]).decode().encode("cp1251"))
+    with pytest.warns(LshdaskWarning, match="--encoding"):
+        assert_reads(source, keys, VECTORS[:6])
+    assert_reads(source, keys, VECTORS[:6], encoding="cp1251")
+
+
+@pytest.mark.filterwarnings("ignore:these keys end in a number")
+def test_keys_may_hold_spaces(file):
+    keys = [*KEYS[:-6], ". . .", "to a@example.com", "\xa0", "a\x85b", "a\u2028b", "apollo 11"]
+    assert_reads(file(glove(keys, VECTORS)), keys)
+
+
+@pytest.mark.parametrize("end", [b"\n", b""])
+def test_one_broken_key_garbles_no_other(file, end):
+    with pytest.warns(LshdaskWarning, match="not valid"):
+        source = file(word2vec([*KEYS[:-1], b"na\xc3"], VECTORS, end))
+        assert_reads(source, [*KEYS[:-1], "na\ufffd"])
+
+
+def test_the_number_parser_equals_numpy(file):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((400, 5)) * 10.0 ** rng.integers(-30, 30, (400, 5))
+    styles = ["%.25f", "%+.3E", "%r", "%g", "%.0f"]
+    cells = [[style % value for style, value in zip(styles, row)] for row in values.tolist()]
+    assert_reads(file(glove(["k"] * 400, cells)), ["k"] * 400, np.float32(np.float64(cells)))
+
+
+def test_objects_in_memory(tmp_path):
+    model = KeyedVectors(6)
+    model.add_vectors(KEYS, VECTORS)
+    zarr.create_array(tmp_path / "z", data=VECTORS, chunks=(16, 4))
+    for source in (model, wide(KEYS, VECTORS), wide(KEYS, VECTORS).set_index("word")):
+        assert_reads(source)
+    for source in (VECTORS.tolist(), da.from_array(VECTORS, (7, 4)), tmp_path / "z"):
+        assert_reads(source, ROWS)
+
+
+def test_a_folder_of_parquet_files_is_read_in_order(tmp_path):
+    for part in range(13):
+        nested(KEYS, VECTORS)[4 * part : 4 * part + 4].to_parquet(tmp_path / f"part.{part}.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    assert_reads(tmp_path)
+
+
+def test_keys_come_from_a_file(file):
+    source = file(FORMATS["npy"](None, VECTORS))
+    assert read(source, keys=file("\r\n".join(KEYS), "keys"))[0] == KEYS
+    with pytest.raises(InputError, match="49 keys for 50 vectors"):
+        read(source, keys=KEYS[1:])
+
+
+def test_unclear_columns_must_be_named(file):
+    source = file(
+        nested(KEYS, VECTORS).rename(columns={"text": "en"}).assign(de="x").to_csv(index=False)
+    )
+    with pytest.raises(InputError, match="--key-column"):
+        read(source)
+    assert_reads(source, key_column="en")
+
+
+def test_a_sharded_padded_bfloat16_model(file, tmp_path):
+    data = safetensors.numpy.save(
+        {"model.embed_tokens.weight": (VECTORS.view("u4") >> 16).astype("u2")}
+    )
+    size = int.from_bytes(data[:8], "little")
+    header = data[8 : 8 + size].replace(b'"U16"', b'"BF16"')
+    file(len(header).to_bytes(8, "little") + header + data[8 + size :], "2.safetensors")
+    file(safetensors.numpy.save({"lm_head.weight": np.float16(-VECTORS)}), "1.safetensors")
+    homes = {"lm_head.weight": "1.safetensors", "model.embed_tokens.weight": "2.safetensors"}
+    file(json.dumps({"weight_map": homes}), "model.safetensors.index.json")
+    vocab = {key: i for i, key in enumerate(KEYS[:47])}
+    added = [{"id": 47, "content": "<eos>"}]
+    file(json.dumps({"model": {"vocab": vocab}, "added_tokens": added}), "tokenizer.json")
+    keys = [*KEYS[:47], "<eos>", "<no token: row 48>", "<no token: row 49>"]
+    with pytest.warns(LshdaskWarning, match="2 more rows"):
+        assert_reads(tmp_path, keys)
+        assert_reads(tmp_path, keys, -VECTORS, tensor="lm_head.weight")
+
+
+def with_line(number, line):
+    return "".join([*LINES[: number - 1], line + "\n", *LINES[number:]])
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+REFUSED = {
+    "short row": (with_line(31, "stub 0.5 0.25"), "line 31 .*'stub'.* 2 values"),
+    "long row": (with_line(31, "long" + " 0.25" * 7), "line 31 .* 7 values"),
+    "nan": (with_line(9, "broken" + " nan" * 6), "line 9 .*'broken'.*NaN.*--skip-invalid"),
+    "infinity": (with_line(9, "huge" + " 1e99" * 6), "'huge'.*infinity"),
+    "empty cell": (CSV + "gap,1,,3,4,5,6\n", "line 52 .*empty cell"),
+    "missing rows": ("50 6\n" + "".join(LINES[:41]), "50 rows, but there are 41"),
+    "wrong dimensions": (fasttext(KEYS, VECTORS).replace(b"50 6", b"50 9"), "9 dimensions"),
+    "cut binary": (word2vec(KEYS, VECTORS)[:-50], "50 rows.*cut off"),
+    "cut gzip": (gzip.compress(TEXT.encode())[:-20], "cut off"),
+    "cut npy": (FORMATS["npy"](None, VECTORS)[:-4], "cut off"),
+    "cut parquet": (FORMATS["parquet"](KEYS, VECTORS)[:-9], "cut off"),
+    "empty": ("", "empty"),
+    "lfs": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),
+    "fasttext model": (b"\xba\x16\x4f\x2f" + bytes(99), r"\.vec"),
+    "pickle": (pickle.dumps(Trap()), "never loaded"),
+    "torch": (zipped(**{"m/data.pkl": pickle.dumps(Trap()), "m/version": "3"}), "never loaded"),
+    "objects": (written(lambda f: np.save(f, np.array([[Trap()]]))), "never loaded"),
+    "absurd dimensions": (b"5 99999999999\nkey " + bytes(range(200)), "limit"),
+    "absurd rows": (word2vec(KEYS, VECTORS).replace(b"50 6", b"9" * 20 + b" 6"), "limit"),
+    "absurd tensor": (b"\xff\xff\xff\x7f\0\0\0\0{}", "header"),
+    "two files": (zipped(a=TEXT, b=TEXT), "--tensor"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_broken_file_is_named_with_the_cause(file, name):
+    data, words = REFUSED[name]
+    with pytest.raises(InputError, match=f"^[^ ]*vectors: .*{words}"):
+        read(file(data))
+
+
+def test_an_endless_line_is_refused(file, monkeypatch):
+    monkeypatch.setattr(decoding, "MOST_LINE", 1000)
+    with pytest.raises(InputError, match="longer than the limit"):
+        read(file("key" + " 0.5" * 1000))
+
+
+def test_skipped_rows_are_reported_and_keep_their_place(file, ingest):
+    with pytest.warns(LshdaskWarning, match="skipped 1 of 50 rows: line 3"):
+        index = ingest(file(with_line(3, "broken" + " inf" * 6)), skip_invalid=True)
+    assert index.score(angle=60)["row"].tolist() == [0, 1, *range(3, 50)]
