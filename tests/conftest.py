@@ -68,14 +68,3 @@ def cli(capsys, tmp_path, monkeypatch):
 def port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]
-
-
-@pytest.fixture(scope="session")
-def hub_model():
-    """A small real vocabulary, in the hub's cache."""
-    source = "hf://sentence-transformers/all-MiniLM-L6-v2"
-    try:
-        lshdask.ingest(source, limit=10).close()
-    except lshdask.InputError as error:
-        pytest.skip(f"the hub is out of reach: {error}")
-    return source

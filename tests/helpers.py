@@ -4,8 +4,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from scipy.spatial.distance import cdist
 
+import lshdask
 from lshdask.engine import tasks
 from lshdask.estimators import methods
 from lshdask.estimators.base import Question
@@ -20,6 +22,16 @@ LSHDASK = [sys.executable, "-m", "lshdask"]
 def command(*args, **options):
     line = [*LSHDASK, *map(str, args)]
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+def need_hub(source):
+    try:
+        lshdask.ingest(source, limit=10).close()
+    except lshdask.InputError as error:
+        if "cannot be reached" not in str(error):
+            raise
+        pytest.skip(f"offline: {error}")
+    return source
 
 
 def clustered(rows=1500, dimensions=24, spread=0.8, seed=0):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from helpers import clustered, distances, for_metric, reach, true_counts
+from helpers import clustered, distances, for_metric, need_hub, reach, true_counts
 from sklearn.neighbors import NearestNeighbors
 
 import lshdask
@@ -265,7 +265,7 @@ def test_a_plain_script_needs_no_guard_and_no_close(tmp_path, workers):
     assert (done.returncode, done.stdout, done.stderr) == (0, "2.0\n", "")
 
 
-def test_a_hub_model_is_keyed_by_its_tokens(ingest, hub_model):
-    index = ingest(hub_model)
+def test_a_hub_model_is_keyed_by_its_tokens(ingest):
+    index = ingest(need_hub("hf://sentence-transformers/all-MiniLM-L6-v2"))
     assert (index.rows, index.dimensions) == (30522, 384)
     assert "cakes" in index.neighbors("cake", k=3)["key"].tolist()
