@@ -86,7 +86,7 @@ class Experiment:
                 yield name, budget, tables, self._error(first, method, **options)
 
     def _buckets(self, rows: int) -> int:
-        """The buckets that hold so many rows on average. Stopping on what they do hold would bias."""
+        """The buckets that hold so many rows on average; stopping on their content would bias."""
         return max(round(rows * 2**self.bits / len(self.shard.rows.ids)), 1)
 
     def _error(self, table: Hashed, method: str, **options: int) -> np.ndarray:

@@ -236,14 +236,15 @@ class Index:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<lshdask.Index: {self.rows:,} x {self.dimensions}, {self.metric}, shards: {self.shards}>"
+        shape = f"{self.rows:,} x {self.dimensions}"
+        return f"<lshdask.Index: {shape}, {self.metric}, shards: {self.shards}>"
 
     def _repr_html_(self) -> str:
-        store = self._store
+        store, warm = self._store, self._queries.shards.warm()
         lines = {
             "Source": store.attributes["source"],
             "Rows": f"{self.rows:,} of {self.dimensions:,} dimensions; metric: {self.metric}",
-            "Shards": f"{self.shards:,} of up to {store.shard_rows:,} rows; {self._queries.shards.warm()} warm",
+            "Shards": f"{self.shards:,} of up to {store.shard_rows:,} rows; {warm} warm",
             "Memory": f"{size_text(store.nbytes)} of vectors",
             "Cluster": redact(self._cluster.describe()) if self._close.alive else "closed",
         }

@@ -21,7 +21,7 @@ from lshdask.store.reader import Store
 
 
 class Asked(NamedTuple):
-    """`rows` and `keys` have an entry for each query; `usable` lists those that are in `queries`."""
+    """`rows` and `keys` have an entry for each query; `usable` lists those in `queries`."""
 
     rows: np.ndarray
     keys: np.ndarray
@@ -107,7 +107,8 @@ class Lookup:
         vectors = np.concatenate([block.vectors for block in blocks])
         if vectors.shape[1] != self.store.dimensions:
             raise InputError(
-                f"the queries have {vectors.shape[1]} dimensions, but the store has {self.store.dimensions}"
+                f"the queries have {vectors.shape[1]} dimensions, "
+                f"but the store has {self.store.dimensions}"
             )
         skipped = [row for block in blocks for row in block.skipped]
         rows = np.delete(np.arange(len(vectors) + len(skipped)), skipped)

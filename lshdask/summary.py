@@ -92,4 +92,5 @@ def advice(table: pd.DataFrame, typical: Callable[[int], float]) -> str | None:
     wanted = int(np.clip(len(counts) // 10, 2, 50))
     finding = "Nearly everything is a neighbour" if crowded.all() else "Nearly every row is alone"
     flag = "--angle" if made["metric"] == "angle" else "--radius"
-    return f"{finding} in this range. A typical row has {wanted} neighbours at {flag} {typical(wanted):g}."
+    better = f"{flag} {typical(wanted):g}"
+    return f"{finding} in this range. A typical row has {wanted} neighbours at {better}."

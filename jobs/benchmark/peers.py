@@ -24,7 +24,7 @@ _BLOCKS = 600
 
 
 def yardstick(data: Data) -> float:
-    """Seconds for the best plain exact answer: blocked float32 matmul, each pair once, all cores."""
+    """Seconds for the best plain exact answer: float32 matmul, each pair once, on all cores."""
     rows, floor = len(data.vectors), np.float32(data.floor)
     side = min(_SIDE, rows)
     blocks = unit(data.vectors[: min(32, rows // side) * side]).reshape(

@@ -16,7 +16,7 @@ def _sums_bytes(estimator: Estimator, rows: int) -> float:
 
 
 def shards_held(estimator: Estimator, worker: Worker) -> int:
-    """How many shards a worker may hold at once, with their tables. Refuses if not even one fits."""
+    """How many shards, with their tables, a worker may hold at once. Refuses if none fits."""
     rows = estimator.question.shard_rows
     tables = estimator.groups * estimator.table_bytes(rows)
     shard = rows * estimator.question.row_bytes + tables

@@ -9,7 +9,6 @@ from lshdask.estimators.tuning import DENSE
 
 _NORMAL = 1.96
 _SHARED = 0.02  # a typical correlation between two neighbours' chances; calibration corrects it
-
 _HASHED = 0.05  # a typical variance, for each neighbour, that hashing alone leaves
 
 

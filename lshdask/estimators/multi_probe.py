@@ -1,4 +1,4 @@
-"""`multi-probe`: read the buckets likeliest to hold a neighbour, given the query's margins (Eq. 3)."""
+"""`multi-probe`: read the buckets that the query's margins make likeliest (Eq. 3)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -98,7 +98,7 @@ class Scan(Estimator):
 
     @property
     def _coded(self) -> int:
-        """The floats of a vector that its code holds: none, unless the gap is a squared distance."""
+        """The floats that a vector's code holds: none, unless the gap is a squared distance."""
         metric = self.question.metric
         return metric.width(self.question.dimensions) if metric.kind == SQUARED else 0
 

@@ -140,7 +140,7 @@ def _list_marked(
     row: Any,
     end: int,
 ) -> int:
-    """Append the marked (query, row) pairs at `end`, taking one bit from every word in each round."""
+    """Append the marked (query, row) pairs at `end`; each round takes a bit from every word."""
     left = 0
     for hit in range(hits):
         for w in range(WORDS):

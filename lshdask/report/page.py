@@ -97,7 +97,7 @@ def _section(
 
 
 def _search(ranges: list[pd.DataFrame]) -> dict[str, Any]:
-    """As many rows as fit: the first ones, which are often the commonest words, and both extremes."""
+    """As many rows as fit: the first, often the commonest words, and both extremes."""
     first = ranges[0]
     ranked = first["count"].dropna().sort_values(kind="stable").index.to_numpy()
     rows = np.arange(len(first))

@@ -30,7 +30,8 @@ def audit_lines(facts: dict[str, Any]) -> Lines:
             parts = [
                 f"{figures['error']:.1%} mean ({audit['wanted']:.1%} {verdict})",
                 f"{figures['error_p95']:.1%} at the 95th percentile",
-                f"bias {figures['bias']:+.1%}, on {figures['dense_rows']} rows with a count of 10 or more",
+                f"bias {figures['bias']:+.1%}",
+                f"on {figures['dense_rows']} rows with a count of 10 or more",
             ]
         prefix = f"{range_text(facts['metric'], figures['range'])}: " * (len(audit["ranges"]) > 1)
         lines.append(("Error", prefix + ", ".join(parts)))

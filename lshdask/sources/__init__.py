@@ -32,10 +32,10 @@ _REFUSALS = {
         "it is a pickle (such as a .pt, .pkl or gensim model), which could run code and is never "
         "loaded; save the vectors as .npy, safetensors or word2vec"
     ),
-    rb"(?i)\s*<(!doctype html|html[ >][^\n]*>|\?xml)": "it is a web page; the download may have failed",
+    rb"(?i)\s*<(!doctype html|html[ >][^\n]*>|\?xml)": "it is a web page; did the download fail?",
     rb"(?s).{257}ustar[\0 ]": "it is a tar archive; unpack it first",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "it is packed with zstd, 7z or rar; unpack it first",
-    rb"\x89HDF|GGUF[\1-\3]|ARROW1\0|\xd0\xcf\x11\xe0": "its format is not read; save it as .npy or CSV",
+    rb"\x89HDF|GGUF[\1-\3]|ARROW1\0|\xd0\xcf\x11\xe0": "its format is not read; use .npy or CSV",
 }
 
 
@@ -124,9 +124,7 @@ def _file(fs: Any, path: str, reading: Reading) -> Iterator[Block]:
             yield from word2vec.read(stream, reading)
         elif refusal := next((why for m, why in _REFUSALS.items() if re.match(m, head)), None):
             raise InputError(refusal)
-        elif len(re.findall(rb"[\0-\x08]", head)) > 4 + len(
-            head
-        ) / 50 and not decoding.wide_encoding(head):
+        elif decoding.is_binary(head):
             raise InputError("it is binary, in no format that is read; see docs/inputs.md")
         else:
             yield from _text(decoding.chunks(stream, reading.encoding), reading)

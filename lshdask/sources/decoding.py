@@ -21,7 +21,7 @@ _OTHER = ["cp1251", "koi8_r", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", 
 
 
 class Decoder:
-    """Decodes UTF-8, unless most of what is not ASCII shows the file to be in a legacy code page."""
+    """Decodes UTF-8, unless most of what is not ASCII points to a legacy code page."""
 
     def __init__(self, encoding: str | None) -> None:
         self.encoding, self.legacy = encoding, ""
@@ -102,6 +102,11 @@ def wide_encoding(head: bytes) -> str | None:
         if high.count(0) > 0.6 * len(high) and low.count(0) < 0.02 * len(low):
             return name
     return None
+
+
+def is_binary(head: bytes) -> bool:
+    controls = len(re.findall(rb"[\0-\x08]", head))
+    return controls > 4 + len(head) / 50 and not wide_encoding(head)
 
 
 def chunks(stream: Stream, encoding: str | None) -> Iterator[bytes]:

@@ -76,7 +76,8 @@ def fitted(found: list[str], rows: int) -> list[str]:
         raise InputError(f"the tokenizer has {len(found):,} tokens for {rows:,} rows; see --tensor")
     if len(found) < rows:
         warn(
-            f"the table has {rows - len(found):,} more rows than the tokenizer has tokens; they are "
-            f"kept, with keys such as {unused(len(found))!r}. --limit {len(found)} leaves them out"
+            f"the table has {rows - len(found):,} more rows than the tokenizer has tokens; they "
+            f"are kept, with keys such as {unused(len(found))!r}. "
+            f"--limit {len(found)} leaves them out"
         )
     return found[:rows] + [unused(row) for row in range(len(found), rows)]

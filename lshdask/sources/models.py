@@ -62,9 +62,8 @@ def _header(file: Any) -> tuple[dict[str, Any], int]:
         tensors.pop("__metadata__", None)
         for entry in tensors.values():
             first, last = entry["data_offsets"]
-            if {type(n) for n in (*entry["shape"], first, last)} != {int} or not entry[
-                "dtype"
-            ] + "":
+            kinds = {type(n) for n in (*entry["shape"], first, last)}
+            if kinds != {int} or not isinstance(entry["dtype"], str):
                 raise ValueError
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise InputError("its safetensors header is cut off or damaged") from None

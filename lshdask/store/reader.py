@@ -29,9 +29,8 @@ def attributes_at(location: Location) -> dict[str, Any] | None:
 class Store:
     """Where a store is and what shape it has: small enough to travel in every task."""
 
-    url: str = field(
-        repr=False
-    )  # workers log a failed task's arguments, and it may hold a password
+    # Workers log a failed task's arguments, and a URL may hold a password.
+    url: str = field(repr=False)
     fingerprint: str
     rows: int
     dimensions: int
