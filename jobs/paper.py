@@ -155,7 +155,7 @@ def figures(
     figure.legend(
         *ax.get_legend_handles_labels(),
         title="Hamming\nthreshold",
-        loc="outside right",
+        loc="outside right upper",
         frameon=False,
     )
     yield 2, figure
@@ -177,7 +177,9 @@ def figures(
             )
             ax.set(title=name + f", budget {budget:,}" * bool(budget), xlabel=x)
         ax.set_ylim(bottom=0)
-        label_keys(figure.legend(lines, words, loc="outside right", frameon=False).get_texts())
+        label_keys(
+            figure.legend(lines, words, loc="outside right upper", frameon=False).get_texts()
+        )
         yield number, figure
 
 

@@ -80,7 +80,7 @@ def _normalise(stored: np.ndarray, out: np.ndarray) -> np.ndarray:
         squares = np.einsum("ij,ij->i", stored, stored).astype(np.float64)
     extreme = (squares < 1e-30) | (squares > 1e30)  # float32 would overflow or lose digits
     squares[extreme] = np.square(stored[extreme], dtype=np.float64).sum(1)
-    _scale_rows(np.require(stored, np.float32, "CAW"), np.sqrt(squares), out)
+    _scale_rows(np.require(stored, np.float32, ("C", "A", "W")), np.sqrt(squares), out)
     return squares > 0
 
 

@@ -115,7 +115,7 @@ def read_scores(result: Location | pd.DataFrame) -> pd.DataFrame:
     if isinstance(result, pd.DataFrame):
         table, facts, name = result, result.attrs.get(_TAG, {}), "the table"
     else:
-        facts, name = read_facts(result), result
+        facts, name = read_facts(result), str(result)
         fs, path = locate(result)
         try:
             with fs.open(path, "rb") as file:

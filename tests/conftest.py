@@ -24,7 +24,6 @@ os.environ |= {
     "AWS_SECRET_ACCESS_KEY": "dummy-secret",
     "AWS_DEFAULT_REGION": "us-east-1",
     "AWS_EC2_METADATA_DISABLED": "true",
-    "MPLBACKEND": "agg",
 }
 
 

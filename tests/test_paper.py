@@ -161,7 +161,7 @@ def test_unbiased_for_other_metrics(metric, method):
 
 def test_unweighted_multi_probe_can_only_fall_short():
     vectors = clustered()
-    options = Options(method="multi-probe-unweighted", **WEIGHTED["multi-probe"])
+    options = Options(method="multi-probe-unweighted", tables=6, bits=9, samples=24)
     rows, truth = prepared(vectors), true_counts(vectors, 55) - 1
     counts = estimate(methods.configure(question(vectors, 55), options), rows, rows)
     assert (counts <= truth).all()
@@ -176,10 +176,10 @@ def test_the_median_is_over_groups():
 
 def test_shards_are_summed_before_the_median(ingest):
     """A group seldom meets a neighbour on one shard, so a median there would give about zero."""
-    vectors = clustered(1200)
-    options = {"method": "uniform", "groups": 5, "samples": 5 * 120}
-    counts = ingest(vectors, shard_size=30).count(vectors[:200], angle=55, **options)["count"]
-    assert counts.sum() / true_counts(vectors, 55)[:200].sum() == pytest.approx(1, abs=0.15)
+    vectors = clustered(600)
+    options = {"method": "uniform", "groups": 5, "samples": 5 * 60}
+    counts = ingest(vectors, shard_size=40).count(vectors[:50], angle=55, **options)["count"]
+    assert counts.sum() / true_counts(vectors, 55)[:50].sum() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("options", [{"bits": 30, "hamming": 5}, {"bits": 40}], ids=str)

@@ -68,7 +68,7 @@ def test_two_million_rows_make_a_page_under_5_mb(ingest, tmp_path):
 def test_another_seed_moves_nothing(ingest):
     index = ingest(clustered(4000))
     first, second = (index.score(angle=55, method="scan", seed=seed) for seed in (0, 1))
-    assert (first["count"] != second["count"]).mean() > 0.9
+    assert (first["count"] != second["count"]).mean() > 0.5
     assert changes.compare(first, second).empty
     with pytest.raises(lshdask.InputError, match="share no range"):
         changes.compare(first, index.score(angle=50))

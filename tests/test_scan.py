@@ -122,7 +122,7 @@ def test_unbiased(shape, shards, span):
 
 @pytest.mark.parametrize("metric", ["euclidean", "hamming", "manhattan"])
 def test_unbiased_for_other_metrics(metric):
-    ratios = totals_over_seeds(*for_metric(metric), metric, 2, seeds=40, adjust=loose, **SMALL)
+    ratios = totals_over_seeds(*for_metric(metric), metric, 2, seeds=120, adjust=loose, **SMALL)
     assert_unbiased(ratios)
 
 

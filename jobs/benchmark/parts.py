@@ -24,7 +24,7 @@ def _gather(rows: np.ndarray, queries: np.ndarray, picks: np.ndarray, floor: flo
             row, total = rows[x], np.float32(0)
             for k in range(len(row)):
                 total += query[k] * row[k]
-            near += total >= floor
+            near += int(total >= floor)
     return near
 
 

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -84,7 +85,9 @@ def _sweep(data: Data, vectors: np.ndarray, nlist: int) -> Results:
     """Double `nprobe` until the error is under 2%."""
     import faiss
 
-    index = faiss.index_factory(vectors.shape[1], f"IVF{nlist},Flat", faiss.METRIC_INNER_PRODUCT)
+    index: Any = faiss.index_factory(
+        vectors.shape[1], f"IVF{nlist},Flat", faiss.METRIC_INNER_PRODUCT
+    )
     index.cp.max_points_per_centroid = 40  # the least that FAISS advises, for the quickest build
     built = timed(lambda: (index.train(vectors), index.add(vectors)))
     for index.nprobe in (2**power for power in range(nlist.bit_length())):

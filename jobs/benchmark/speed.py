@@ -53,14 +53,14 @@ class Point(NamedTuple):
 def _points(data: Data, flags: list[str]) -> Iterator[Point]:
     truth = data.truth
     compile_kernels(data)
-    for error in (0.05, 0.02):
-        done = score(data.path, "--angle", data.angle, "--error", error, *flags)
-        figures = judged(done.table["count"].to_numpy()[data.sample], truth)
-        yield Point("lshdask", f"--error {error}", done.run.seconds, *figures, done.run.peak)
+    for wanted in (0.05, 0.02):
+        done = score(data.path, "--angle", data.angle, "--error", wanted, *flags)
+        error, bias = judged(done.table["count"].to_numpy()[data.sample], truth)
+        yield Point("lshdask", f"--error {wanted}", done.run.seconds, error, bias, done.run.peak)
     for name in PEERS:
         child = run(sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle)
         for line in child.out.splitlines():
-            yield Point(name, *json.loads(line), child.peak)
+            yield Point._make([name, *json.loads(line), child.peak])
 
 
 def peers(setting: Setting) -> None:

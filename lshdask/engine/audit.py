@@ -8,7 +8,7 @@ from lshdask.estimators.tuning import DENSE
 
 
 def measure(
-    count: np.ndarray, low: np.ndarray, high: np.ndarray, truth: np.ndarray
+    truth: np.ndarray, count: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> dict[str, Any]:
     """The figures that docs/methods.md defines; None where no row could show one."""
     dense = truth >= DENSE
@@ -35,7 +35,7 @@ def audit(
 ) -> dict[str, Any]:
     """The figures of the worst range, those of each range, and the sample behind them."""
     ranges = [
-        {"range": list(span), **measure(*(e[:, r] for e in estimates), truth[:, r])}
+        {"range": list(span), **measure(truth[:, r], *(e[:, r] for e in estimates))}
         for r, span in enumerate(spans)
     ]
     worst = max(ranges, key=lambda figures: -1 if figures["error"] is None else figures["error"])

@@ -7,6 +7,7 @@ import time
 import zipfile
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Checkpoint:
                     )
                 if facts["key"] != self.key:
                     raise ValueError("it is of other data or options")
-                given = {
+                given: dict[str, Any] = {
                     n: tuple(v) if isinstance(v, list) else v
                     for n, v in facts["parameters"].items()
                 }

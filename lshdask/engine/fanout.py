@@ -8,10 +8,10 @@ shard, which is quicker than sending it and gives the same numbers.
 import queue
 import uuid
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 
@@ -43,6 +43,13 @@ class _Held:
     tables: Future | None = None
 
 
+class _Flight(NamedTuple):
+    future: Future
+    address: str
+    shard: int
+    batch: tuple[Any, tuple]
+
+
 class Shards:
     """A store's shards on a cluster."""
 
@@ -67,45 +74,49 @@ class Shards:
         for worker in self.cluster.workers():
             shards_held(estimator, worker)
 
-    def fan_out(self, work: Work) -> Iterator[tuple[Any, Any]]:
+    def fan_out(self, work: Work) -> Generator[tuple[Any, Any], None, None]:
         """Yield each batch's label and result, in any order."""
         todo = {s: batches for s in range(self.store.shards) if (batches := deque(work.batches(s)))}
-        flying: dict[Future, tuple[str, int, Any]] = {}
+        flying: dict[Any, _Flight] = {}
         busy: dict[str, Counter[int]] = defaultdict(Counter)
-        landed: queue.SimpleQueue[str] = queue.SimpleQueue()
-        by_key: dict[Any, Future] = {}
+        landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             while todo or flying:
                 workers = self.cluster.workers()
                 for gone in self._held.keys() - {worker.address for worker in workers}:
                     del self._held[gone]
+                    busy.pop(gone, None)
+                    # If it was the last worker, Dask would keep its tasks from any that join.
+                    for key in [key for key, flight in flying.items() if flight.address == gone]:
+                        future, _, shard, batch = flying.pop(key)
+                        todo.setdefault(shard, deque()).appendleft(batch)
+                        future.release()
                 for worker in workers:
                     load = busy[worker.address]
                     while load.total() < _AHEAD * worker.threads:
                         if (shard := self._pick(work, worker, todo, load)) is None:
                             break
-                        label, args = todo[shard].popleft()
+                        batch = todo[shard].popleft()
                         if not todo[shard]:
                             del todo[shard]
-                        future = self._start(work, worker.address, shard, args)
+                        future = self._start(work, worker.address, shard, batch[1])
                         future.add_done_callback(lambda done: landed.put(done.key))
-                        flying[future], by_key[future.key] = (worker.address, shard, label), future
+                        flying[future.key] = _Flight(future, worker.address, shard, batch)
                         load[shard] += 1
                 try:
-                    future = by_key.pop(landed.get(timeout=1))
-                except queue.Empty:
+                    future, address, shard, batch = flying.pop(landed.get(timeout=1))
+                except (queue.Empty, KeyError):
                     continue
-                address, shard, label = flying.pop(future)
                 busy[address][shard] -= 1
                 if not work.warm and shard not in todo:
                     for address, held in self._held.items():
                         if not busy[address][shard]:
                             held.pop(shard, None)
-                yield label, result(future)
+                yield batch[0], result(future)
         except BaseException:
             self.release()  # what is held may be a failed task
-            for future in flying:
-                future.release()
+            for flight in flying.values():
+                flight.future.release()
             raise
 
     def _pick(

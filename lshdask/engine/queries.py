@@ -119,15 +119,20 @@ class Queries:
         question, total = estimator.question, len(queries.ids)
         size = BLOCK >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
         step = max(_ROUND // (size * question.row_bytes), 1) * size
+        landmarks = known.plan.landmarks if known else None
         progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)
         for first in range(0, total, step):
-            batches = []
+            batches: list[tuple[int, tuple]] = []
             for start in range(first, min(first + step, total), size):
                 block: Any = queries.take(slice(start, start + size))
                 if block.vectors.nbytes > _INLINE:
                     block = self.shards.submit(tasks.keep, block)
                 batches.append((start, (block, *args)))
-            work = Work(estimator, function, lambda _, b=batches: b, known and known.plan.landmarks)
+            work = Work(estimator, function, _for_any_shard(batches), landmarks)
             for item in self.shards.fan_out(work):
                 progress.advance(1)
                 yield item
+
+
+def _for_any_shard(batches: list) -> Callable[[int], list]:
+    return lambda _: batches

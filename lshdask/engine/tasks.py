@@ -67,7 +67,7 @@ def take(store: Store, metric: Metric, ids: np.ndarray) -> Rows:
 
 def keep(rows: Rows) -> Rows:
     """Queries as a task's result, which unlike scattered data outlives a lost worker."""
-    return Rows(*(np.require(column, requirements="CAW") for column in rows))
+    return Rows(*(np.require(column, None, ("C", "A", "W")) for column in rows))
 
 
 @one_blas_thread()

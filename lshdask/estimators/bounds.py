@@ -79,12 +79,13 @@ def lsh_count(
     the least true count that the guarantee is to cover.
 
     >>> lsh_count(epsilon=0.5, delta=0.25, angle=60, bits=20, hamming=5, pool=4e4, count=400)
-    Budget(tables=108, samples=13461, groups=1)
+    Budget(tables=108, samples=13459, groups=1)
     """
     _check(pool > 0 and count > 0, "pool and count must be positive")
     groups, distances = _groups(epsilon, delta, failure=1 / 4), _distances(hamming, bits)
     # p(x) need not be monotonic, or even have one peak, when distances are left out.
-    angles = np.linspace(*(angle if isinstance(angle, tuple) else (0, angle)), 257)
+    nearest, farthest = angle if isinstance(angle, tuple) else (0, angle)
+    angles = np.linspace(nearest, farthest, 257).tolist()
     least = min(collision_probability(a, bits=bits, hamming=distances) for a in angles)
     _check(least > 0, "some rows in this range can never land at these Hamming distances")
     tables = math.ceil(8 / (epsilon**2 * least))

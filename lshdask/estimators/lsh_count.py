@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -23,7 +23,14 @@ class LshCount(Bucketed):
     hamming: tuple[int, ...]  # I
 
     name = "lsh-count"
-    accepts = ("tables", "bits", "hamming", "samples", "groups", "family")
+    accepts: ClassVar[tuple[str, ...]] = (
+        "tables",
+        "bits",
+        "hamming",
+        "samples",
+        "groups",
+        "family",
+    )
 
     @classmethod
     def configure(cls, question: Question, options: Options) -> Self:

@@ -75,7 +75,7 @@ class Scan(Estimator):
         frames = family.frames(rows.vectors)
         order = np.argsort(frames[:, 1], kind="stable").astype(np.int32)
         bits = aligned((-(-len(order) // TILE), self.planes, WORDS), np.uint64)
-        centre = rows.vectors[:: len(order) // 4096 + 1].mean(0)
+        centre = rows.vectors[:: len(order) // 4096 + 1, : self._coded].mean(0)
         levels = self._levels(rows, landmarks)[order]
         marks = self._marks(frames[order], levels, rows.ids[order])
         for tile, start in enumerate(range(0, len(order), TILE)):

@@ -17,7 +17,7 @@ from lshdask.tables.slices import TILE, WORDS, vote
 
 HAND_OVER = 2**15  # pairs found before the kernel returns them, while they are still in cache
 _AHEAD = 8  # candidates between asking for a row and using it
-u = np.uint64  # Numba tests a signed index for being negative
+u: Any = np.uint64  # Numba tests a signed index for being negative
 
 
 class Marks(NamedTuple):

@@ -1,5 +1,7 @@
 """Hash families: each turns vectors into bits, and knows how likely a bit is to differ."""
 
+from typing import Any
+
 import numpy as np
 
 from lshdask.errors import InputError
@@ -36,7 +38,7 @@ def family_name(metric: str, asked: str | None, dimensions: int) -> str:
 
 
 def separation(
-    family: Family, gap: np.ndarray, query_frame: np.ndarray, row_frame: np.ndarray
+    family: Family, gap: Any, query_frame: np.ndarray, row_frame: np.ndarray
 ) -> np.ndarray:
     """`family.separation` for NumPy arrays; the frames' last axis is (shift, along, scale)."""
     shifted = gap + query_frame[..., 0] + query_frame[..., 1] * row_frame[..., 1]

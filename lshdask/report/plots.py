@@ -90,7 +90,9 @@ def label_keys(texts: list[Any]) -> None:
 def _family_with(character: str) -> str | None:
     names = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
     for name in ["DejaVu Sans", *sorted(n for n in names if not n.startswith("Last Resort"))]:
-        font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties([name])))
+        font = font_manager.get_font(
+            font_manager.findfont(font_manager.FontProperties(family=[name]))
+        )
         if font.get_char_index(ord(character)):
             return name
     return None

@@ -155,16 +155,19 @@ def _text(pieces: Iterator[bytes], reading: Reading) -> Iterator[Block]:
         found = [count for count in counts if count]
         return median_high(found) if 3 * len(found) >= len(counts) > 0 else 0
 
-    def values(separator: str) -> int:
+    def values(separator: str) -> tuple[int, int]:
+        """The numbers in a usual row and, to settle a tie, how many rows have that many."""
         if separator == " ":
-            return most([text.values_at_end(line) for line in lines[:40]])
-        rows = [cells for _, cells in delimited.records(sample, separator)][:40]
-        return most([delimited.values_in(cells) * (len(cells) > 1) for cells in rows])
+            counts = [text.values_at_end(line) for line in lines[:40]]
+        else:
+            rows = [cells for _, cells in delimited.records(sample, separator)][:40]
+            counts = [delimited.values_in(cells) * (len(cells) > 1) for cells in rows]
+        return most(counts), sum(count >= most(counts) for count in counts)
 
     scores = {separator: values(separator) for separator in "\t; ,|"}
     separator = max(scores, key=scores.__getitem__)
-    if not scores[separator]:
+    if not scores[separator][0]:
         raise NoVectors(f"found no vectors: expected a key and its numbers, not {lines[0][:60]!r}")
-    if separator == " " or (text.HEADER.fullmatch(lines[0]) and scores[" "] > 1):
+    if separator == " " or (text.HEADER.fullmatch(lines[0]) and scores[" "][0] > 1):
         return text.read(sample, pieces, reading)
     return delimited.read(sample, pieces, reading, separator)

@@ -43,7 +43,7 @@ def read(stream: Stream, reading: Reading, keys: list[str] | None = None) -> Ite
     shape = (1, *shape) if len(shape) == 1 and reading.lone else shape
     check_shape(shape)
     rows, dimensions = shape
-    file = stream.seekable() if fortran else stream
+    file: Any = stream.seekable() if fortran else stream
     file.read(start)
     step = block_rows(dimensions) * (8 if fortran else 1)
     for first in range(0, rows, step):

@@ -88,7 +88,7 @@ def parse_lines(
             if data[at] | 32 == _E:
                 sign = -1 if data[at + one] == _MINUS else 1
                 at += one + np.uint64((data[at + one] == _MINUS) | (data[at + one] == _PLUS))
-                valid &= np.uint8(data[at] - _ZERO) < 10
+                valid &= bool(np.uint8(data[at] - _ZERO) < 10)
                 power = 0
                 while np.uint8(data[at] - _ZERO) < 10:
                     power, at = min(power * 10 + (data[at] - _ZERO), 999), at + one

@@ -46,12 +46,12 @@ class Stream:
 
     def seekable(self) -> Any:
         """The whole as a file with random access: a temporary copy, if it was compressed."""
-        file = self._file
         if self._unpacked:
-            file = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            shutil.copyfileobj(self, file)
-        file.seek(0)
-        return file
+            copy = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            shutil.copyfileobj(self, copy)
+            self._file, self._unpacked = copy, False
+        self._file.seek(0)
+        return self._file
 
     def inner(self, file: Any) -> "Stream":
         return Stream(self._stack.enter_context(file), self._stack, unpacked=True)
