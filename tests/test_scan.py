@@ -127,10 +127,9 @@ def test_unbiased_for_other_metrics(metric):
 
 
 @pytest.mark.parametrize("family", ["achash", "dhhash"])
-def test_nearly_unbiased_with_fast_projections(family):
-    assert_unbiased(
-        totals_over_seeds(clustered(900, 200), 53, adjust=loose, family=family, **SMALL)
-    )
+def test_fast_projections_cause_little_bias(family):
+    ratios = totals_over_seeds(clustered(900, 200), 53, error=0.1, family=family, **SMALL)
+    assert ratios.mean() == pytest.approx(1, abs=0.015)
 
 
 def test_unbiased_with_thinning():

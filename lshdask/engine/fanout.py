@@ -88,9 +88,9 @@ class Shards:
                     busy.pop(gone, None)
                     # If it was the last worker, Dask would keep its tasks from any that join.
                     for key in [key for key, flight in flying.items() if flight.address == gone]:
-                        future, _, shard, batch = flying.pop(key)
-                        todo.setdefault(shard, deque()).appendleft(batch)
-                        future.release()
+                        lost = flying.pop(key)
+                        todo.setdefault(lost.shard, deque()).appendleft(lost.batch)
+                        lost.future.release()
                 for worker in workers:
                     load = busy[worker.address]
                     while load.total() < _AHEAD * worker.threads:
