@@ -1,8 +1,12 @@
 """What can go wrong, and how users' text is made safe to show."""
 
+import os
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Sequence
+from itertools import takewhile
 
 _PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
@@ -25,7 +29,10 @@ class LshdaskWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(redact(message), LshdaskWarning, stacklevel=3)
+    """Warn at the first line outside this package, which is the one that the user can change."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = list(takewhile(lambda name: name.startswith(os.path.dirname(__file__) + os.sep), files))
+    warnings.warn(redact(message), LshdaskWarning, stacklevel=len(ours) + 1)
 
 
 def redact(text: str) -> str:

@@ -140,6 +140,15 @@ def test_unclear_columns_must_be_named(file):
     assert_reads(source, key_column="en")
 
 
+def test_numbered_columns_are_read_in_the_order_of_their_numbers(file):
+    assert_reads(file(wide(KEYS, VECTORS).iloc[:, ::-1].to_csv(index=False)))
+
+
+def test_a_row_of_totals_gets_a_warning(file):
+    with pytest.warns(LshdaskWarning, match="line 52 is the sum.*--limit 50"):
+        read(file(CSV + ",".join(["Total", *map(str, VECTORS.sum(0))]) + "\n"))
+
+
 def test_a_sharded_padded_bfloat16_model(file, tmp_path):
     data = safetensors.numpy.save(
         {"model.embed_tokens.weight": (VECTORS.view("u4") >> 16).astype("u2")}

@@ -76,7 +76,9 @@ def _dimensions(names: list[str], kinds: list[Kind], rest: list[int]) -> list[in
         raise InputError(f"the columns form two series, {both}; name one with --vector-column")
     if others := [names[i] for i in numeric if stems[i] != series[0][0]]:
         warn(f"the columns {_listed(others)} were left out of the vectors; see --vector-column")
-    return [i for i in rest if stems[i] == series[0][0]]
+    # In the order of their numbers, so that a file of queries agrees however it is arranged.
+    numbered = [i for i in rest if stems[i] == series[0][0]]
+    return sorted(numbered, key=lambda i: [n.zfill(20) for n in re.findall(r"\d+", names[i])])
 
 
 def _listed(names: list[str]) -> str:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from operator import itemgetter
 
+import numpy as np
+
 from lshdask.errors import InputError, quoted, warn
 from lshdask.sources import columns
 from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
@@ -135,6 +137,7 @@ def read(
     point = decimal_point(_unquote(value.strip()) for cells in rows for value in values(cells))
     quoting = key is not None and separator == "\t" and all(r[key][:1] == '"' for r in rows)
     every = (r for r in records(_watched(pieces), separator) if r[0] >= body[0][0])
+    sums, count = np.zeros(dimensions), 0
     while batch := list(islice(every, block_rows(dimensions) // 8 + 1)):
         faults = {}
         for i, (_, cells) in enumerate(batch):
@@ -151,6 +154,15 @@ def read(
         keys = None if key is None else [cells[key] for _, cells in batch]
         keys = list(map(_unquote, keys)) if keys and quoting and len(rows) > 1 else keys
         yield Block(keys, vectors, [number for number, _ in batch], faults)
+        with np.errstate(invalid="ignore"):
+            sums, count, last = sums + vectors.sum(0, float), count + len(batch), batch[-1][0]
+    if (
+        count > 3
+        and np.isfinite(sums).all()
+        and sums.any()
+        and np.allclose(sums / 2, vectors[-1], 1e-3)
+    ):
+        warn(f"line {last} is the sum of the rows above; if it is a total, use --limit {count - 1}")
 
 
 def _watched(pieces: Iterator[bytes]) -> Iterator[str]:
