@@ -35,7 +35,7 @@ def main(argv: list[str] | None = None) -> int:
     security = Security.temporary()
     listen = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        tempfile.TemporaryDirectory(prefix=".lshdask-keys-", dir=Path.cwd()) as keys,
+        tempfile.TemporaryDirectory() as keys,
         SLURMCluster(
             job_name="lshdask",
             cores=args.cores,
@@ -45,7 +45,7 @@ def main(argv: list[str] | None = None) -> int:
             queue=args.queue,
             account=args.account,
             security=security,
-            shared_temp_directory=keys,
+            shared_temp_directory=Path.cwd(),  # where the workers find their keys
             scheduler_options=listen | {"host": "127.0.0.1" if args.show else args.host},
         ) as cluster,
     ):

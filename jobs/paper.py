@@ -175,7 +175,7 @@ def figures(
                 if name == "LSH Count"
                 else "tables (K)"
             )
-            ax.set(title=name + f", budget {budget:,}" * bool(budget), xlabel=x)
+            ax.set(title=name + f"\nbudget {budget:,}" * bool(budget), xlabel=x)
         ax.set_ylim(bottom=0)
         label_keys(
             figure.legend(lines, words, loc="outside right upper", frameon=False).get_texts()

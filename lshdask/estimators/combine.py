@@ -52,7 +52,9 @@ def intervals(
         spread = _spread(count, estimates.variance[:, r] + unseen)
         known_spread = _spread(known, pilot.variance[:, r] + unseen)
         scores = np.abs(known - truth[:, r]) / np.maximum(known_spread, 1e-12)
-        sparse, dense = (_width(scores[(known >= DENSE) == side], scores) for side in (False, True))
+        sparse, dense = (
+            _width(scores[(known >= DENSE) == side], _width(scores, 0)) for side in (False, True)
+        )
         reach = np.where(count >= DENSE, dense, sparse) * spread
         low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
     return low, high
@@ -63,7 +65,7 @@ def _spread(count: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.sqrt(variance + _SHARED * count * np.minimum(variance, _HASHED * count))
 
 
-def _width(scores: np.ndarray, fallback: np.ndarray) -> float:
-    if len(scores) < 20:
-        return max(_NORMAL, fallback.max(initial=0))
+def _width(scores: np.ndarray, pooled: float) -> float:
+    if len(scores) < 20:  # too few to have a 95th percentile of their own
+        return max(_NORMAL, scores.max(initial=pooled))
     return max(_NORMAL, np.sort(scores)[int(np.ceil(0.95 * (len(scores) + 1))) - 1])

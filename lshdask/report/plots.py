@@ -40,7 +40,7 @@ def distribution(counts: np.ndarray, ax: Any) -> Any:
         middle = np.median(counts)
         ax.axvline(middle, color="black", linestyle="--", lw=1, label=f"median {middle:,.0f}")
         ax.legend(frameon=False)
-    _tidy(ax, "neighbours of a row", "rows, per equal step", "xy")
+    _tidy(ax, "neighbours of a row", "rows (scaled to equal bins)", "xy")
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 2 * max(heights.max(), 1)))
     return ax
 
