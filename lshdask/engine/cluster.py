@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import dask
@@ -173,6 +173,7 @@ class Cluster:
         self._opened.enter_context(closing(client))
         while len(client.nthreads()) < self._alive():
             time.sleep(0.02)
+        _hurry(cluster, client)
         return client
 
     def _alive(self) -> int:
@@ -183,6 +184,15 @@ class Cluster:
             child = self._children.pop()
             child.kill()
             child.wait()
+
+
+def _hurry(cluster: distributed.LocalCluster, client: distributed.Client) -> None:
+    """Dask holds messages for 2 to 10 ms to send them together, which a single count would feel."""
+    with suppress(AttributeError):
+        streams = [client.scheduler_comm, *(w.batched_stream for w in cluster.workers.values())]
+        streams += [*cluster.scheduler.client_comms.values(), *cluster.scheduler.stream_comms.values()]
+        for stream in streams:
+            stream.interval = 0.0005
 
 
 def _current_client() -> distributed.Client | None:
