@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from jobs.benchmark.measure import judged, timed
 Results = Iterator[tuple[str, float, np.ndarray]]  # setting, seconds, counts for the sample
 _SIDE = 1024
 _BLOCKS = 600
+_FEW = 1024  # queries for a search that takes them one at a time, and so gains nothing from more
 
 
 def yardstick(data: Data) -> float:
@@ -51,8 +53,10 @@ def matmul(data: Data) -> Results:
     yield "each pair once", yardstick(data), data.truth
 
 
-def _scaled(data: Data, search: Callable[[np.ndarray], np.ndarray]) -> tuple[float, np.ndarray]:
-    queries, start = unit(data.vectors[data.sample]), time.perf_counter()
+def _scaled(
+    data: Data, search: Callable[[np.ndarray], np.ndarray], most: int | None = None
+) -> tuple[float, np.ndarray]:
+    queries, start = unit(data.vectors[data.sample[:most]]), time.perf_counter()
     counts = search(queries)
     return (time.perf_counter() - start) * len(data.vectors) / len(queries), counts
 
@@ -64,13 +68,17 @@ def _in_memory(data: Data) -> np.ndarray:
     return vectors
 
 
+def _in_range(index: Any, data: Data, queries: np.ndarray) -> np.ndarray:
+    return np.diff(index.range_search(queries, data.floor)[0]).astype(int)
+
+
 def faiss_flat(data: Data) -> Results:
     import faiss
 
     vectors = _in_memory(data)
     index = faiss.IndexFlatIP(vectors.shape[1])
     built = timed(lambda: index.add(vectors))
-    seconds, counts = _scaled(data, lambda q: np.diff(index.range_search(q, data.floor)[0]))
+    seconds, counts = _scaled(data, partial(_in_range, index, data))
     yield "", built + seconds, counts
 
 
@@ -82,7 +90,7 @@ def faiss_ivf(data: Data) -> Results:
 
 
 def _sweep(data: Data, vectors: np.ndarray, nlist: int) -> Results:
-    """Double `nprobe` until the error is under 2%."""
+    """Double `nprobe` until the error is under 2%, or a matmul of all pairs would be quicker."""
     import faiss
 
     index: Any = faiss.index_factory(
@@ -90,10 +98,11 @@ def _sweep(data: Data, vectors: np.ndarray, nlist: int) -> Results:
     )
     index.cp.max_points_per_centroid = 40  # the least that FAISS advises, for the quickest build
     built = timed(lambda: (index.train(vectors), index.add(vectors)))
+    slowest = 2 * yardstick(data)
     for index.nprobe in (2**power for power in range(nlist.bit_length())):
-        seconds, counts = _scaled(data, lambda q: np.diff(index.range_search(q, data.floor)[0]))
+        seconds, counts = _scaled(data, partial(_in_range, index, data), _FEW)
         yield f"nlist {nlist}, nprobe {index.nprobe}", built + seconds, counts
-        if judged(counts, data.truth)[0] < 0.02:
+        if judged(counts, data.truth[:_FEW])[0] < 0.02 or seconds > slowest:
             return
 
 
@@ -137,4 +146,4 @@ if __name__ == "__main__":
     name, path, angle = sys.argv[1:]
     given = Data(path, Path(path), float(angle))
     for setting, seconds, counts in PEERS[name](given):
-        print(json.dumps([setting, seconds, *judged(counts, given.truth)]))
+        print(json.dumps([setting, seconds, *judged(counts, given.truth[: len(counts)])]))

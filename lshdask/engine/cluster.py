@@ -190,7 +190,10 @@ def _hurry(cluster: distributed.LocalCluster, client: distributed.Client) -> Non
     """Dask holds messages for 2 to 10 ms to send them together, which a single count would feel."""
     with suppress(AttributeError):
         streams = [client.scheduler_comm, *(w.batched_stream for w in cluster.workers.values())]
-        streams += [*cluster.scheduler.client_comms.values(), *cluster.scheduler.stream_comms.values()]
+        streams += [
+            *cluster.scheduler.client_comms.values(),
+            *cluster.scheduler.stream_comms.values(),
+        ]
         for stream in streams:
             stream.interval = 0.0005
 

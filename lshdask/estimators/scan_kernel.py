@@ -73,7 +73,7 @@ def scan_tiles(
     masks = np.zeros((2**LEVELS, WORDS), np.uint64)
     for q in range(block):
         phases[q] = scramble(salt, ids[q], 0)
-    count, size = 0, bits.shape[1] * WORDS
+    count, size, width = 0, bits.shape[1] * WORDS, codes.shape[1]
     while tile < len(bits) and count < HAND_OVER:
         start, stop = tile * TILE, min(tile * TILE + TILE, len(order))
         fill_masks(row_levels[start:stop], masks)
@@ -82,6 +82,9 @@ def scan_tiles(
         hits, coming = 0, min(tile + 1, len(bits) - 1) * size
         for q in range(block if own < 0 else min(block, stop - own)):
             prefetch(bits, coming + min(q * WORDS, size - 1))
+            # Fetch the tile's codes while the votes keep the processor busy: a row to two queries.
+            for line in range(q * width // 2, (q + 1) * width // 2, 64):
+                prefetch(row_codes, start * width + line)
             stride = 1 << levels[u(q)]
             mask = stride + (phases[u(q)] + tile & stride - 1)
             marked = vote(

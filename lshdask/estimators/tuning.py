@@ -21,7 +21,7 @@ from lshdask.tables.slices import MOST_READ, ROUND
 DENSE = 10  # error is measured on rows with a true count of this or more
 
 _PLANES = (256, 512, 1024)
-_MISSES = 0.2 * 0.75 ** np.arange(28)  # 1 - recall, from the loosest tried
+_MISSES = 0.2 * 0.9 ** np.arange(76)  # 1 - recall, from the loosest tried
 _MARGIN = 0.9  # aim this far under the error wanted: the pilot is small, and so is the audit
 _CELLS = 128  # of a rough inclusion table
 _PAIR_WORK = 12  # nanoseconds to weigh and credit one neighbour
