@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from scipy.optimize import nnls
+from threadpoolctl import threadpool_info
 
 import lshdask
 from jobs.benchmark.data import Data, Setting
@@ -57,8 +58,12 @@ def _points(data: Data, flags: list[str]) -> Iterator[Point]:
         done = score(data.path, "--angle", data.angle, "--error", wanted, *flags)
         error, bias = judged(done.table["count"].to_numpy()[data.sample], truth)
         yield Point("lshdask", f"--error {wanted}", done.run.seconds, error, bias, done.run.peak)
+    # FAISS brings an older OpenBLAS, which takes a newer CPU for an ancient one unless told.
+    cores = [blas["architecture"] for blas in threadpool_info() if "architecture" in blas]
+    env = os.environ | ({"OPENBLAS_CORETYPE": cores[0]} if cores else {})
     for name in PEERS:
-        child = run(sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle)
+        line = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle
+        child = run(*line, env=env if name.startswith("FAISS") else None)
         for line in child.out.splitlines():
             yield Point._make([name, *json.loads(line), child.peak])
 
