@@ -14,11 +14,13 @@ from lshdask.hashing import separation
 from lshdask.hashing.family import Family, grid_position
 from lshdask.metrics import Rows
 from lshdask.options import Options
-from lshdask.simd import kernel, lowest_bit
+from lshdask.simd import kernel, lowest_bit, prefetch
 from lshdask.tables.buckets import Buckets, addresses
 
 _NODES = 64  # separations at which a query's p(x) is worked out; its log is interpolated between
 _STEPS = 2048  # margins at which flip probabilities are tabulated
+_TOGETHER = 64  # queries that share one pass over the rows
+_RUN = 4  # words of 64 rows that they check at a time
 
 
 class Flips(NamedTuple):
@@ -28,6 +30,14 @@ class Flips(NamedTuple):
     reach: float  # the grid position of the last node
     at_nodes: np.ndarray  # [margin, node]
     at_target: np.ndarray  # [0, margin], at the distance that orders the buckets
+
+
+class Met(NamedTuple):
+    """What some queries met. A row in several tables is measured once, and counts for each."""
+
+    times: np.ndarray
+    marks: np.ndarray  # a bit for each row
+    chances: np.ndarray  # at each node, the log of the expected times
 
 
 @dataclass(frozen=True)
@@ -58,13 +68,21 @@ class MultiProbe(Bucketed):
         target = self.question.metric.to_gap(least + 0.75 * (most - least))  # 45° for 0° to 60°
         ends = separation(family, np.array([target, window.most]), table.frame, table.frame)
         flips = _flips(type(family), *map(float, ends))
-        shard = table.buckets, rows.vectors, table.frame
-        block = queries.vectors, addresses(margins, self.bits), margins
-        rule = window, np.float32(family.base), flips, self.probes, self.weighted
-        found, q = Pairs.empty(len(rows.ids) + 2**16), 0
-        while q < len(margins):
-            q, count = _probe_queries(*shard, *block, *rule, q, found)
-            yield found.take(slice(count))
+        where, words = addresses(margins, self.bits), -(-len(rows.ids) // 64)
+        together = min(_TOGETHER, len(where))
+        met = Met(
+            np.zeros((together, len(rows.ids)), np.min_scalar_type(self.group_tables)),
+            np.zeros((together, words), np.uint64),
+            np.empty((together, _NODES)),
+        )
+        rule = window, np.float32(family.base), table.frame, flips.reach, self.weighted
+        found = Pairs.empty(2**16 + together * _RUN * 64)
+        for first in range(0, len(where), _TOGETHER):
+            these, word = slice(first, first + _TOGETHER), 0
+            _probe(table.buckets, where[these], margins[these], flips, self.probes, met)
+            while word < words:
+                word, count = _check(rows.vectors, queries.vectors, first, met, *rule, word, found)
+                yield found.take(slice(count))
 
     def query_work(self, rows: int) -> float:
         # Real vectors crowd into few buckets, and a query is likeliest to probe just those.
@@ -139,59 +157,71 @@ def _add_chances(
 
 
 @kernel
-def _probe_queries(
-    buckets: Buckets,
-    rows: np.ndarray,
-    frame: np.ndarray,
-    queries: np.ndarray,
-    where: np.ndarray,
-    margins: np.ndarray,
-    window: Window,
-    base: float,
-    flips: Flips,
-    probes: int,
-    weighted: bool,
-    q: int,
-    found: Pairs,
-) -> tuple[int, int]:
-    """Probe for queries from q on while there is room; return the next and the pairs' number."""
+def _probe(
+    buckets: Buckets, where: np.ndarray, margins: np.ndarray, flips: Flips, probes: int, met: Met
+) -> None:
+    """Mark the rows in each query's likeliest buckets, and work out its chances."""
     starts, members, _ = buckets
-    query, row, gaps, weight = found
-    bits, count = margins.shape[1] // len(starts), 0
-    # A row met in several tables is measured once, and counted once for each.
-    times, met = np.zeros(len(rows), np.int32), np.zeros(len(rows) // 64 + 1, np.uint64)
+    times, marks, chances = met
+    bits = margins.shape[1] // len(starts)
     masks, spans = np.empty(probes, np.int32), np.empty((probes, 2), np.int32)
     positions, at_target = np.empty(bits), np.empty(bits)
-    chances = np.empty((1, flips.at_nodes.shape[1]))
-    while q < len(queries) and count + len(rows) <= len(query):
-        chances.fill(0)
+    chances.fill(0)
+    for q in range(len(where)):
         for k in range(len(starts)):
             for bit in range(bits):
                 positions[bit] = min(abs(margins[q, k * bits + bit]) / flips.widest, 0.999999)
                 at_target[bit] = interpolate(flips.at_target, 0, positions[bit])
             likeliest(at_target, masks)
-            _add_chances(flips.at_nodes, positions, masks, chances[0])
+            _add_chances(flips.at_nodes, positions, masks, chances[q])
             for n in range(probes):
                 bucket = where[q, k] ^ masks[n]
                 spans[n, 0], spans[n, 1] = starts[k, bucket], starts[k, bucket + 1]
+                prefetch(members, k * members.shape[1] + spans[n, 0])
             for n in range(probes):
                 for member in range(spans[n, 0], spans[n, 1]):
                     x = members[k, member]
-                    times[x] += 1
-                    met[x >> 6] |= np.uint64(1) << np.uint64(x & 63)
-        end = count
-        for w in range(len(met)):
-            while met[w]:
-                x = w * 64 + lowest_bit(met[w])
-                met[w] &= met[w] - np.uint64(1)
-                query[end], row[end], weight[end] = q, x, times[x]
-                times[x] = 0
-                end += 1
-        end = keep_near(window, queries, rows, found, count, end)
+                    times[q, x] += 1
+                    marks[q, x >> 6] |= np.uint64(1) << np.uint64(x & 63)
         for n in range(chances.shape[1]):
-            chances[0, n] = np.log(max(chances[0, n], 1e-9))
+            chances[q, n] = np.log(max(chances[q, n], 1e-9))
+
+
+@kernel
+def _check(
+    rows: np.ndarray,
+    queries: np.ndarray,
+    first: int,
+    met: Met,
+    window: Window,
+    base: float,
+    frame: np.ndarray,
+    reach: float,
+    weighted: bool,
+    word: int,
+    found: Pairs,
+) -> tuple[int, int]:
+    """Measure and unmark rows from `word` on while there is room; return the next word and a count.
+
+    All the queries take their turn on one run of rows, while that is in cache.
+    """
+    times, marks, chances = met
+    query, row, gaps, weight = found
+    count = 0
+    while word < marks.shape[1] and count + len(marks) * _RUN * 64 <= len(query):
+        end = count
+        for q in range(len(marks)):
+            for w in range(word, min(word + _RUN, marks.shape[1])):
+                while marks[q, w]:
+                    x = w * 64 + lowest_bit(marks[q, w])
+                    marks[q, w] &= marks[q, w] - np.uint64(1)
+                    query[end], row[end], weight[end] = first + q, x, times[q, x]
+                    times[q, x] = 0
+                    end += 1
+        end = keep_near(window, queries, rows, found, count, end)
         for i in range(count, end):
-            position = min(grid_position(base, gaps[i], frame, 0, frame, 0) / flips.reach, 0.999999)
-            weight[i] = weight[i] / np.exp(interpolate(chances, 0, position)) if weighted else 1
-        q, count = q + 1, end
-    return q, count
+            position = min(grid_position(base, gaps[i], frame, 0, frame, 0) / reach, 0.999999)
+            chance = np.exp(interpolate(chances, query[i] - first, position))
+            weight[i] = weight[i] / chance if weighted else 1
+        word, count = word + _RUN, end
+    return word, count
