@@ -44,19 +44,23 @@ class Progress:
 
     def stage(self, name: str, total: float | None) -> None:
         """With no total, `advance` counts rows."""
-        self._name, self._total, self._done, self._start = name, total, 0.0, time.monotonic()
-        self._due = min(self._due, self._start + _QUIET)
+        self._name, self._total, self._done = name, total, 0.0
+        self._first: tuple[float, float] | None = None
+        self._due = min(self._due, time.monotonic() + _QUIET)
 
     def advance(self, amount: float) -> None:
         self._done += amount
         now = time.monotonic()
+        # The first step also compiles and builds tables, so the pace is measured from its end.
+        since, before = self._first = self._first or (now, self._done)
         if not self._shown or now < self._due:
             return
         self._due = now + (0.1 if self._notebook or self._terminal else _LOG_EVERY)
         share = self._done / self._total if self._total else 0.0
-        status = f"{self._done:,.0f} rows"
-        if share:
-            status = f"{share:.0%}, {duration((now - self._start) * max(1 / share - 1, 0))} left"
+        status = f"{share:.0%}" if share else f"{self._done:,.0f} rows"
+        if self._total and self._done > before and now >= since + 2 * _QUIET:
+            left = (now - since) * max(self._total - self._done, 0) / (self._done - before)
+            status += f", {duration(left)} left"
         if self._notebook:
             self._in_cell(share, status)
         elif self._terminal:
