@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 from statistics import median
 
-from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
 import lshdask
@@ -37,7 +36,13 @@ def memory(setting: Setting) -> None:
     table = Table()
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        LocalCluster(2, 1, memory_limit=_LIMIT, dashboard_address=None, **loopback) as cluster,
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit=_LIMIT,
+            dashboard_address=None,
+            **loopback,
+        ) as cluster,
         Client(cluster) as client,
         tempfile.TemporaryDirectory(dir=setting.data) as scratch,
     ):
@@ -50,7 +55,8 @@ def memory(setting: Setting) -> None:
                 lshdask.ingest(data.path, store, overwrite=True, **options) as index,  # type: ignore[arg-type]
             ):
                 facts = index.score(angle=data.angle, method="scan").attrs["lshdask"]
-            size, limit = lshdask.info(store)["bytes"], 2 * parse_bytes(_LIMIT)
+            size = lshdask.info(store)["bytes"]
+            limit = sum(w["memory_limit"] for w in client.scheduler_info()["workers"].values())
             table.add(
                 {
                     "rows": f"{facts['rows']:,}",
