@@ -37,8 +37,8 @@ def memory(setting: Setting) -> None:
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
+            n_workers=1,
+            threads_per_worker=2,
             memory_limit=_LIMIT,
             dashboard_address=None,
             **loopback,

@@ -62,8 +62,8 @@ def _points(data: Data, flags: list[str]) -> Iterator[Point]:
     cores = [blas["architecture"] for blas in threadpool_info() if "architecture" in blas]
     env = os.environ | ({"OPENBLAS_CORETYPE": cores[0]} if cores else {})
     for name in PEERS:
-        line = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle
-        child = run(*line, env=env if name.startswith("FAISS") else None)
+        command = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle
+        child = run(*command, env=env if name.startswith("FAISS") else None)
         for line in child.out.splitlines():
             yield Point._make([name, *json.loads(line), child.peak])
 
