@@ -80,10 +80,23 @@ def assert_same(output, expected):
     assert pd.read_parquet(output).to_dict("list") == expected.to_dict("list")
 
 
+SLOWLY = """
+import time
+from lshdask.engine import tasks
+tasks.score = lambda *args, score=tasks.score, sleep=time.sleep: sleep(0.2) or score(*args)
+"""
+
+
 def scoring(store, output, client):
     line = *LSHDASK, "score", store, *QUESTION, "-o", output
     return running(
-        *line, "--scheduler", client.scheduler.address, stderr=subprocess.PIPE, text=True
+        *line,
+        "--scheduler",
+        client.scheduler.address,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job inherits an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
@@ -93,16 +106,16 @@ def saved(output):
 
 def test_workers_may_die_and_join(job, port, tmp_path):
     output = tmp_path / "d.parquet"
-    with (
-        cluster(port, tmp_path) as (client, workers, start),
-        scoring(job[0], output, client) as run,
-    ):
-        until(lambda: saved(output))
-        for worker in workers:
-            worker.kill()
-        assert not output.exists()
-        start()
-        assert run.wait(200) == 0, run.stderr.read()
+    with cluster(port, tmp_path) as (client, workers, start):
+        client.run(exec, SLOWLY, {})
+        with scoring(job[0], output, client) as run:
+            until(lambda: saved(output))
+            for worker in workers:
+                worker.kill()
+                time.sleep(1.5)  # the other goes on alone; then there is none
+            assert not output.exists()
+            start()
+            assert run.wait(200) == 0, run.stderr.read()
     assert_same(output, job[1])
 
 
@@ -113,6 +126,7 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
         return sum(np.load(path)["done"].sum() for path in saved(output))
 
     with cluster(port, tmp_path) as (client, *_):
+        client.run(exec, SLOWLY, {})  # so that the run cannot end before the signal
         for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
             with scoring(job[0], output, client) as run:
                 until(lambda: progress() > done[-1])
