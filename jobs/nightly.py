@@ -26,10 +26,11 @@ import lshdask
 from lshdask import results
 from lshdask.cli import guarded
 from lshdask.errors import InputError, LshdaskError, redact, warn
-from lshdask.files import locate, make_folder, remove, replacing
+from lshdask.files import files_under, is_web, locate, make_folder, remove, replacing
 from lshdask.options import Options
 from lshdask.report import changes
-from lshdask.sources.models import HUB
+from lshdask.sources.hub import MODEL
+from lshdask.sources.reading import matches
 from lshdask.store.reader import attributes_at
 
 FORMAT = 1  # of latest.json and run.json
@@ -78,7 +79,7 @@ class Job:
 
 def _version(location: str) -> Any:
     """Something that changes whenever the content does. Where nothing says so, it always does."""
-    if hub := HUB.fullmatch(location):
+    if hub := MODEL.fullmatch(location):
         from huggingface_hub import get_hf_file_metadata, hf_hub_url
 
         with suppress(Exception):  # ingest will say what is wrong, or use the hub's cache
@@ -86,9 +87,12 @@ def _version(location: str) -> Any:
             return get_hf_file_metadata(url).commit_hash or uuid.uuid4()
         return uuid.uuid4()
     fs, path = locate(location)
-    if not fs.exists(path):
+    names = matches(fs, path)
+    if not names and not fs.exists(path):
         raise InputError(f"{location} does not exist")
-    found = [fs.info(name) for name in sorted(fs.find(path))] if fs.isdir(path) else [fs.info(path)]
+    if not is_web(fs) and fs.isdir(path):
+        names = [f"{path}/{name}" for name in sorted(files_under(fs, path))]
+    found = [fs.info(name) for name in names or [path]]
     stamps = [{n: v for n, v in info.items() if n.lower() in _STAMPS} for info in found]
     if not all(stamps):
         return uuid.uuid4()

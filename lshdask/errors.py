@@ -5,8 +5,10 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from importlib import import_module
 from itertools import takewhile
+from typing import Any
 
 _PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
@@ -35,6 +37,16 @@ def warn(message: str) -> None:
     warnings.warn(redact(message), LshdaskWarning, stacklevel=len(ours) + 1)
 
 
+def extra(module: str, name: str) -> Any:
+    """Import a library that one of the package's extras installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"this needs {module}, from the extra {name!r}: pip install 'lshdask[{name}]'"
+        ) from None
+
+
 def redact(text: str) -> str:
     """Drop the parts of any URL that may hold credentials: user, password and query."""
     return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
@@ -55,6 +67,10 @@ def some(items: Sequence[str], total: int | None = None) -> str:
     shown = items[:5]
     left = (len(items) if total is None else total) - len(shown)
     return ", ".join(shown) + (f" and {left:,} more" if left else "")
+
+
+def listing(names: Iterable[str]) -> str:
+    return some([quoted(name) for name in names]) or "none"
 
 
 def size_text(size: float) -> str:

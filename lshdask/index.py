@@ -17,7 +17,7 @@ from lshdask.engine.cluster import Cluster
 from lshdask.engine.fanout import Shards
 from lshdask.engine.plan import draw_sample
 from lshdask.engine.queries import Queries
-from lshdask.errors import InputError, LshdaskError, redact, size_text
+from lshdask.errors import InputError, LshdaskError, printable, redact, size_text
 from lshdask.estimators.base import Question
 from lshdask.files import Location
 from lshdask.hashing import family_name
@@ -26,6 +26,7 @@ from lshdask.metrics import FOREIGN, Metric, metric_named
 from lshdask.options import Options, Ranges, whole
 from lshdask.progress import Progress
 from lshdask.sources.blocks import Reading
+from lshdask.sources.precision import check_ranges
 from lshdask.store.reader import Store
 
 
@@ -39,6 +40,8 @@ class Index:
     def __init__(self, store: Store, cluster: Cluster, owned: ExitStack, ingest: float = 0) -> None:
         self._store, self._cluster, self._ingest = store, cluster, ingest
         self._lookup, self._queries = Lookup(store), Queries(Shards(store, cluster))
+        shape = f"a store of {store.rows:,} x {store.dimensions:,}"
+        self._heading = printable(f"Read {store.attributes.get('read', shape)}")
         owned.callback(self._queries.release)
         self._close = weakref.finalize(self, owned.close)
         atexit.register(self._close)  # after Dask's own handlers, so that it runs before them
@@ -90,7 +93,7 @@ class Index:
             results.check_output(output)
         folder = checkpoint or (output and results.checkpoint_folder(output))
         saved = Checkpoint(folder, self._store, question, given) if folder else None
-        with Progress(progress) as shown:
+        with self._progress(progress) as shown:
             scores = scoring.score(self._queries.shards, question, given, saved, shown)
         table = summary.scores_table(self._lookup, scores, given, exclude_self)
         facts = results.facts_of(table)
@@ -131,7 +134,7 @@ class Index:
         asked = self._lookup.resolve(
             queries, file, question.metric, Reading(**reading or {}, lone=True)
         )
-        with Progress(progress) as shown:
+        with self._progress(progress) as shown:
             estimator, *found = self._queries.count(question, given, asked.queries, shown)
         own = np.outer(asked.queries.ids != FOREIGN, question.ranges.hold_zero & (not exclude_self))
         values = np.full((3, len(asked.rows), len(question.ranges)), np.nan)
@@ -183,7 +186,7 @@ class Index:
             results.check_output(output)
         asked = self._lookup.resolve(queries, file, chosen, Reading(**reading or {}, lone=True))
         summary.warn_of_zeros(np.delete(asked.keys, asked.usable))
-        with Progress(progress) as shown:
+        with self._progress(progress) as shown:
             most = k + exclude_self if k and nearest else None
             estimator, pairs = self._queries.neighbours(
                 question, given, asked.queries, shown, recall=recall, k=most
@@ -260,7 +263,13 @@ class Index:
             raise InputError(f"the store holds packed bits, so its metric is hamming, not {name}")
         return metric
 
+    def _progress(self, shown: bool | None) -> Progress:
+        """The first call to show any also says what was read."""
+        heading, self._heading = self._heading, ""
+        return Progress(shown, heading)
+
     def _question(self, ranges: Ranges, options: Options) -> Question:
+        check_ranges(ranges, self._store.rounding)
         family = family_name(ranges.metric.name, options.family, self.dimensions)
         return Question(
             ranges, self.dimensions, self.rows, self._store.shard_rows, family, options.seed

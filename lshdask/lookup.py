@@ -2,20 +2,21 @@
 
 import difflib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
+from numbers import Integral
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
-from lshdask import sources
-from lshdask.errors import InputError, quoted, some
+from lshdask.errors import InputError, quoted, some, warn
 from lshdask.files import Location, locate
 from lshdask.metrics import FOREIGN, Metric, Rows
 from lshdask.sources import decoding, keys, streams
-from lshdask.sources.blocks import Reading
+from lshdask.sources.blocks import NoVectors, Reading
 from lshdask.store.copying import read_source
 from lshdask.store.reader import Store
 
@@ -53,18 +54,37 @@ class Lookup:
             raise InputError("give either keys or vectors, or a file of them (--queries)")
         if file is not None or isinstance(asked, os.PathLike):
             return self._from_file(file or asked, metric, reading)
-        if isinstance(asked, str):
-            return self._of_keys([asked], metric)
+        if isinstance(asked, str | Integral | UUID):
+            return self._of_keys([str(asked)], metric)
         if (
             isinstance(asked, Iterable)
+            and not isinstance(asked, Mapping)
             and not hasattr(asked, "index_to_key")
+            and not hasattr(asked, "schema")
             and getattr(asked, "ndim", 1) == 1
             and not hasattr(asked, "dask")
         ):
-            asked = asked if hasattr(asked, "dtype") else list(asked)
-            if all(isinstance(item, str) for item in asked):
-                return self._of_keys(list(asked), metric)
+            if not hasattr(asked, "dtype"):
+                asked = asked.to_pylist() if hasattr(asked, "to_pylist") else list(asked)
+            if self._are_keys(asked, metric):
+                return self._of_keys([str(item) for item in asked], metric)
         return self._of_vectors(asked, metric, reading)
+
+    def _are_keys(self, items: Any, metric: Metric) -> bool:
+        """Text is keys. So are integers, unless there are just as many as make a vector."""
+        if not all(isinstance(i, str | Integral | UUID) and not isinstance(i, bool) for i in items):
+            return False
+        packed = metric.name == "hamming" and str(getattr(items, "dtype", "")).endswith("int8")
+        sizes = (self.store.dimensions, self.store.dimensions / 8 if packed else None)
+        if len(items) not in sizes or not all(isinstance(item, Integral) for item in items):
+            return True
+        texts = {str(item) for item in items}
+        if len(texts) == len(items) > 2 and texts <= set(self.keys):
+            warn(
+                f"these {len(items)} integers were taken for one vector, but each is also a key; "
+                f"give keys as text, or a vector as floats"
+            )
+        return False
 
     def stored(self, ids: np.ndarray, metric: Metric) -> Asked:
         return self._asked(
@@ -117,9 +137,9 @@ class Lookup:
 
     def _from_file(self, location: Location, metric: Metric, reading: Reading) -> Asked:
         if not self._starts_with_key(location, reading):
-            with suppress(sources.NoVectors):
+            with suppress(NoVectors):
                 return self._of_vectors(location, metric, reading)
-        listed = keys.listed(location, reading.encoding) or []
+        listed = keys.listed(location, reading.encoding)
         return self._of_keys([key for key in listed if key], metric)
 
     def _starts_with_key(self, location: Location, reading: Reading) -> bool:
@@ -128,9 +148,6 @@ class Lookup:
             suppress(InputError, OSError, UnicodeError),
             streams.opened(*locate(location)) as stream,
         ):
-            encoding = decoding.wide_encoding(stream.head) or reading.encoding or "utf-8-sig"
-            lines = stream.head.decode(encoding, "replace").strip("\r\n").split("\n")[:3]
-            return bool(
-                self._index.isin([line.removesuffix("\r") for line in lines[-2:-1] or lines]).any()
-            )
+            lines = decoding.head_text(stream.head, reading.encoding).strip("\n").split("\n")[:3]
+            return bool(self._index.isin(lines[-2:-1] or lines).any())
         return False

@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
-from lshdask import sources
 from lshdask.files import Location, absolute, locate, remove, remove_if_empty
 from lshdask.metrics import metric_named
 from lshdask.options import whole
 from lshdask.progress import Progress
-from lshdask.sources.blocks import Checked, Reading
-from lshdask.store.copying import read_source
-from lshdask.store.reader import Store, attributes_at
+from lshdask.sources.blocks import Reading
+from lshdask.sources.checking import Checked
+from lshdask.sources.reading import describe
+from lshdask.store.copying import is_store, read_source
+from lshdask.store.reader import Store
 from lshdask.store.writer import write_store
 
 if TYPE_CHECKING:
@@ -46,8 +47,8 @@ def ingest(
     Parameters
     ----------
     source
-        A file, a folder, an fsspec URL, `hf://OWNER/MODEL` or another store; or a NumPy, Dask or
-        Zarr array, a pandas frame or gensim's KeyedVectors.
+        A file, a folder, a pattern, an fsspec URL, `hf://OWNER/MODEL` or another store; or an
+        array, a frame, an Arrow table, a dict or gensim's KeyedVectors.
     store
         Where to write it: a path or an fsspec URL. Without one, the store is temporary, lies in
         the folder `scratch` if that is given, and is deleted when the index closes.
@@ -84,7 +85,7 @@ def ingest(
         written = write_store(
             store,
             _counted(read_source(source, reading, metric_named(metric).name), shown),
-            source=sources.describe(source),
+            source=describe(source),
             metric=metric,
             shard_rows=shard_rows,
             memory=cluster.worker_memory(),
@@ -124,13 +125,50 @@ def open(
     return Index(opened, owned.enter_context(closing(Cluster(client, scheduler, workers))), owned)
 
 
-def info(location: Location) -> dict[str, Any]:
-    """What a store or a Parquet result is and how it was made; docs/formats.md lists the fields."""
-    if attributes_at(location) is None:
-        from lshdask.results import read_facts
+def info(
+    location: Any,
+    *,
+    keys: Any = None,
+    metric: str = "angle",
+    limit: int | None = None,
+    skip_invalid: bool = False,
+    tensor: str | None = None,
+    key_column: str | None = None,
+    vector_column: str | None = None,
+    encoding: str | None = None,
+) -> dict[str, Any]:
+    """What a store or a result is and how it was made, or how `ingest` would read a source.
 
-        return {"kind": "result"} | read_facts(location)
+    docs/formats.md lists the fields.
+    """
+    if not is_store(location):
+        from lshdask.results import is_result, read_facts
+
+        if is_result(location):
+            return {"kind": "result"} | read_facts(location)
+        reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
+        return {"kind": "source"} | _preview(location, reading, metric_named(metric).name)
     store = Store.open(location)
     facts = {name: value for name, value in store.attributes.items() if name != "checksums"}
     sizes = {"shards": store.shards, "bytes": store.nbytes, "zero_rows": len(store.zero_rows)}
     return {"kind": "store"} | facts | sizes
+
+
+def _preview(source: Any, reading: Reading, metric: str) -> dict[str, Any]:
+    """Read as far as it takes to know the number of rows."""
+    rows, first = 0, list[str]()
+    for block in read_source(source, reading, metric):
+        rows, first = rows + len(block.keys), (first + block.keys[:5])[:5]
+        origin, dimensions = block.origin, block.vectors.shape[1]
+        if origin.rows and not reading.skip_invalid and reading.keys is None:
+            rows = min(origin.rows, reading.limit or origin.rows)
+            break
+    return {
+        "source": describe(source),
+        "read": origin.in_words(rows, dimensions),
+        "format": origin.format,
+        "rows": rows,
+        "dimensions": dimensions,
+        "vector_columns": list(origin.vectors),
+        "first_keys": first,
+    }

@@ -22,7 +22,8 @@ def _in_notebook() -> bool:
 class Progress:
     """`shown=None` shows it only where someone is watching: on a terminal or in a notebook."""
 
-    def __init__(self, shown: bool | None) -> None:
+    def __init__(self, shown: bool | None, heading: str = "") -> None:
+        self._heading = heading  # held back until work starts, so that a refusal stands alone
         self._notebook, self._terminal = _in_notebook(), sys.stderr.isatty()
         self._shown = (self._notebook or self._terminal) if shown is None else shown
         self._display: Any = None
@@ -32,11 +33,18 @@ class Progress:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
+        if not failure:
+            self._head()
         if self._display and self._notebook:
             self._display.update({"text/html": "", "text/plain": ""}, raw=True)
         elif self._display:
             self._display.stop()
+
+    def _head(self) -> None:
+        if self._heading:
+            heading, self._heading = self._heading, ""
+            self.note(heading)
 
     def note(self, text: str) -> None:
         if self._shown:
@@ -49,6 +57,7 @@ class Progress:
         self._due = min(self._due, time.monotonic() + _QUIET)
 
     def advance(self, amount: float) -> None:
+        self._head()
         self._done += amount
         now = time.monotonic()
         # The first step also compiles and builds tables, so the pace is measured from its end.

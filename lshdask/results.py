@@ -16,6 +16,8 @@ import pyarrow.parquet as pq
 from lshdask.errors import InputError, printable
 from lshdask.files import Location, absolute, check_writable, locate, remove, replacing
 from lshdask.options import Ranges
+from lshdask.sources import hub, streams
+from lshdask.sources.reading import is_location
 
 FORMAT = 1
 _TAG = "lshdask"
@@ -90,6 +92,18 @@ def write(table: pd.DataFrame, location: Location) -> None:
 def _cell(key: str) -> str:
     """A key that no spreadsheet runs as a formula, and no terminal as an escape."""
     return "'" * bool(_FORMULA.match(key)) + printable(key)
+
+
+def is_result(source: Any) -> bool:
+    if not is_location(source) or hub.is_model(source):
+        return False
+    with (
+        suppress(InputError, pa.ArrowException, OSError),
+        streams.opened(*locate(source)) as stream,
+    ):
+        parquet = stream.head.startswith(b"PAR1")
+        return parquet and _TAG.encode() in (pq.read_schema(stream.seekable()).metadata or {})
+    return False
 
 
 def read_facts(location: Location) -> dict[str, Any]:

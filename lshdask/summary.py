@@ -29,6 +29,7 @@ def facts(
         "command": command,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "source": store.attributes["source"],
+        "read": store.attributes.get("read"),
         "fingerprint": store.fingerprint,
         "rows": store.rows,
         "dimensions": store.dimensions,

@@ -1,6 +1,8 @@
 import os
 import socket
+import uuid
 
+import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -61,6 +63,36 @@ def cli(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(data, name="vectors"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_endpoint, monkeypatch):
+    """A local S3 server that every s3:// URL leads to, and the name of an empty bucket on it."""
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": s3_endpoint})
+    monkeypatch.setenv("FSSPEC_S3_ENDPOINT_URL", s3_endpoint)
+    fs, bucket = fsspec.filesystem("s3"), f"b{uuid.uuid4().hex}"
+    fs.mkdir(bucket)
+    return fs, bucket
 
 
 @pytest.fixture

@@ -3,18 +3,43 @@
 import csv
 import io
 import json
+import struct
+import zipfile
 
+import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import safetensors.numpy
+from helpers import clustered
 
-from lshdask import sources
+from lshdask.sources import reading as sources
 from lshdask.sources.blocks import Reading
+
+KEYS = ["the", "naïve", "null", "NaN", "007", "2.5", '"', "#", ",", "=A1", "<i>", "N/A", "a\xa0b"]
+KEYS += [f"w{i}" for i in range(len(KEYS), 50)]
+VECTORS = np.rint(clustered(50, 6) * 32) / 32
+ROWS = [str(i) for i in range(50)]
 
 
 def read(source, metric="angle", **reading):
     blocks = list(sources.read(source, Reading(**reading), metric))
     return [k for b in blocks for k in b.keys], np.concatenate([b.vectors for b in blocks])
+
+
+def assert_reads(source, keys=KEYS, vectors=VECTORS, /, **reading):
+    found = read(source, **reading)
+    assert found[0] == keys
+    assert np.array_equal(found[1], vectors)
+
+
+def zipped(**members):
+    def write(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, data in members.items():
+                archive.writestr(name, data)
+
+    return written(write)
 
 
 def written(write):
@@ -54,6 +79,31 @@ def _delimited(frame, **options):
     return frame.to_csv(lineterminator="\r\n", **options).encode()
 
 
+def _arrow_stream(frame):
+    def write(file):
+        table = pa.Table.from_pandas(frame)
+        with pa.ipc.new_stream(file, table.schema) as stream:
+            stream.write_table(table, 7)
+
+    return written(write)
+
+
+def hdf5(**arrays):
+    def write(file):
+        with h5py.File(file, "w") as root:
+            root.update(arrays)
+
+    return written(write)
+
+
+def vecs(vectors, dtype="<f4"):
+    return b"".join(struct.pack("<i", len(row)) + row.astype(dtype).tobytes() for row in vectors)
+
+
+def fbin(vectors, dtype="<f4"):
+    return struct.pack("<ii", *vectors.shape) + vectors.astype(dtype).tobytes()
+
+
 SPACED = {"glove": glove, "fasttext": fasttext, "word2vec": word2vec}  # keys cannot hold spaces
 KEYED = SPACED | {
     "csv": lambda k, v: _delimited(wide(k, v), index=False),
@@ -62,11 +112,17 @@ KEYED = SPACED | {
     "european csv": lambda k, v: _delimited(wide(k, v), index=False, sep=";", decimal=","),
     "list csv": lambda k, v: _delimited(nested(k, v)),
     "jsonl": _jsonl,
+    "json": lambda k, v: json.dumps(nested(k, v).to_dict("records"), indent=1).encode(),
+    "feather": lambda k, v: written(nested(k, v).to_feather),
+    "arrow stream": lambda k, v: _arrow_stream(wide(k, v)),
+    "hdf5": lambda k, v: hdf5(words=[key.encode() for key in k], vectors=v),
     "parquet": lambda k, v: written(wide(k, v).to_parquet),
     "list parquet": lambda k, v: written(nested(k, v).to_parquet),
     "npz": lambda k, v: written(lambda file: np.savez(file, words=np.array(k), vectors=v)),
 }
 FORMATS = KEYED | {
+    "json lists": lambda _, v: json.dumps(v.tolist()).encode(),
+    "json line lists": lambda _, v: "".join(f"{row}\n" for row in v.tolist()).encode(),
     "npy": lambda _, v: written(lambda file: np.save(file, v)),
     "fortran npy": lambda _, v: written(lambda file: np.save(file, np.asfortranarray(v, ">f8"))),
     "safetensors": lambda _, v: safetensors.numpy.save({"table": np.ascontiguousarray(v)}),

@@ -47,6 +47,21 @@ def test_a_store_answers_count_and_neighbors(cli):
     assert pd.read_csv("q.csv")["count"].tolist() == list(TRUTH[:5])
 
 
+def test_each_run_says_what_it_read_and_info_says_it_first(cli):
+    line = "Parquet, 300 x 24, vectors from 'vector', keys from 'key'"
+    code, out, _ = cli("info", "v.parquet")
+    assert (code, os.listdir()) == (0, ["v.parquet"])
+    assert line in out
+    assert "'=1+1', '@cmd', '\\x1b[31mred'" in out
+    facts = json.loads(cli("info", "v.parquet", "--json", "--key-column", "", "--limit", 7)[1])
+    assert (facts["kind"], facts["rows"], facts["first_keys"]) == ("source", 7, list("01234"))
+    assert line in cli("ingest", "v.parquet", "s.zarr")[1]
+    assert line in cli("score", "v.parquet", "--angle", 60, "-o", "d.parquet")[2]
+    assert line in cli("count", "s.zarr", "word9", "--angle", 60)[2]
+    assert line in cli("info", "d.parquet")[1]
+    assert not cli("count", "s.zarr", "word9", "--angle", 60, "-q")[2]
+
+
 def test_keys_stay_text_in_terminals_and_spreadsheets(cli):
     out = cli("count", "v.parquet", "--angle", 60, "--", *NASTY)[1]
     assert "[bold]x[/bold]" in out
@@ -71,7 +86,7 @@ def test_keys_stay_text_in_terminals_and_spreadsheets(cli):
         ("count v.parquet wrod10 --angle 60", "'word10'"),
         ("count v.parquet --angle 60", "keys or --queries"),
         ("ingest v.parquet .", "not an lshdask store"),
-        ("info v.parquet", "neither a store nor"),
+        ("info none.txt", "no such file"),
         ("report v.parquet -o r.html", "neither a store nor"),
     ],
 )

@@ -17,7 +17,6 @@ import yaml
 from distributed import Client
 from distributed.security import Security
 from helpers import LSHDASK, clustered, command
-from moto.server import ThreadedMotoServer
 
 import lshdask
 from jobs.nightly import Job
@@ -143,26 +142,15 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
     assert not saved(output)
 
 
-def test_a_run_through_s3(job, port, tmp_path):
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    try:
-        endpoint = "http://{}:{}".format(*server.get_host_and_port())
-        s3, env = (
-            fsspec.filesystem("s3", endpoint_url=endpoint),
-            {"FSSPEC_S3_ENDPOINT_URL": endpoint},
-        )
-        s3.mkdir("bucket")
-        with cluster(port, tmp_path, env=env) as (client, *_):
-            flags = {"env": os.environ | env}
-            made = command("ingest", job[0], "s3://bucket/s.zarr", "--shard-size", 1000, **flags)
-            line = "score", "s3://bucket/s.zarr", *QUESTION, "-o", "s3://bucket/d.parquet"
-            done = command(*line, "--scheduler", client.scheduler.address, **flags)
-        assert (made.returncode, done.returncode) == (0, 0), made.stderr + done.stderr
-        assert s3.ls("bucket", refresh=True) == ["bucket/d.parquet", "bucket/s.zarr"]
-        s3.get("bucket/d.parquet", str(tmp_path / "d.parquet"))
-    finally:
-        server.stop()
+def test_a_run_through_s3(job, port, tmp_path, s3):
+    fs, bucket = s3
+    with cluster(port, tmp_path) as (client, *_):
+        made = command("ingest", job[0], f"s3://{bucket}/s.zarr", "--shard-size", 1000)
+        line = "score", f"s3://{bucket}/s.zarr", *QUESTION, "-o", f"s3://{bucket}/d.parquet"
+        done = command(*line, "--scheduler", client.scheduler.address)
+    assert (made.returncode, done.returncode) == (0, 0), made.stderr + done.stderr
+    assert fs.ls(bucket, refresh=True) == [f"{bucket}/d.parquet", f"{bucket}/s.zarr"]
+    fs.get(f"{bucket}/d.parquet", str(tmp_path / "d.parquet"))
     assert_same(tmp_path / "d.parquet", job[1])
     said = done.stdout + done.stderr + (tmp_path / "cluster.log").read_text()
     assert "dummy-secret" not in said + str(lshdask.info(tmp_path / "d.parquet"))

@@ -160,6 +160,15 @@ def test_queries_may_be_keys_vectors_or_files(index, tmp_path):
     assert index.count(VECTORS[7], angle=55)["count"].tolist() == expected[:1]
 
 
+def test_integer_keys_may_be_asked_for_as_integers(ingest):
+    index = ingest(pd.DataFrame({"id": 100 + np.arange(40), "vector": list(VECTORS[:40])}))
+    for asked in (107, [107], np.array([107]), pd.Series([107]), range(107, 108)):
+        assert index.count(asked, angle=60)["row"].tolist() == [7]
+    assert index.neighbors([107, 103], k=1)["key"].tolist() == ["107", "103"]
+    with pytest.warns(LshdaskWarning, match="taken for one vector, but each is also a key"):
+        assert len(index.count(list(range(100, 124)), angle=60)) == 1
+
+
 @pytest.mark.parametrize(
     "queries, options, words",
     [

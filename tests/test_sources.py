@@ -3,50 +3,35 @@ import gzip
 import json
 import lzma
 import pickle
-import zipfile
 
 import dask.array as da
 import numpy as np
 import pytest
 import safetensors.numpy
 import zarr
-from formats import FORMATS, KEYED, fasttext, glove, nested, read, wide, word2vec, written
+from formats import (
+    FORMATS,
+    KEYED,
+    KEYS,
+    ROWS,
+    VECTORS,
+    assert_reads,
+    fasttext,
+    glove,
+    nested,
+    read,
+    wide,
+    word2vec,
+    written,
+    zipped,
+)
 from gensim.models import KeyedVectors
-from helpers import clustered
 
 from lshdask import InputError, LshdaskWarning
 from lshdask.sources import blocks, decoding
 
-KEYS = ["the", "naïve", "null", "NaN", "007", "2.5", '"', "#", ",", "=A1", "<i>", "N/A", "a\xa0b"]
-KEYS += [f"w{i}" for i in range(len(KEYS), 50)]
-VECTORS = np.rint(clustered(50, 6) * 32) / 32
-ROWS = [str(i) for i in range(50)]
 TEXT, CSV = glove(KEYS, VECTORS).decode(), wide(KEYS, VECTORS).to_csv(index=False)
 LINES = TEXT.splitlines(keepends=True)
-
-
-def zipped(**members):
-    def write(file):
-        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, data in members.items():
-                archive.writestr(name, data)
-
-    return written(write)
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(data, name="vectors"):
-        (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return tmp_path / name
-
-    return write
-
-
-def assert_reads(source, keys=KEYS, vectors=VECTORS, **reading):
-    found = read(source, **reading)
-    assert found[0] == keys
-    assert np.array_equal(found[1], vectors)
 
 
 @pytest.mark.filterwarnings("error")

@@ -17,7 +17,7 @@ SUITES = [
     *(speed.speed, speed.peers, speed.cpu, speed.metrics, speed.growth),
     *(cluster.workers, cluster.memory),
     *(parts.sampler, parts.families, parts.groups),
-    *(usability.ingest, usability.latency),
+    *(usability.ingest, usability.formats, usability.latency),
 ]
 
 

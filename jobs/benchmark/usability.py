@@ -7,9 +7,12 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+
 import lshdask
 from jobs.benchmark.data import Setting
 from jobs.benchmark.measure import LSHDASK, Run, Table, gigabytes, run, timed
+from jobs.benchmark.writers import WRITERS
 
 _GENSIM = """
 import sys
@@ -57,3 +60,18 @@ def latency(setting: Setting) -> None:
         table.add({"step": "later counts, median", "time": f"{1000 * median(warm):.0f} ms"})
     seconds = median(run(*LSHDASK, "--help").seconds for _ in range(9))
     table.add({"step": "lshdask --help, median", "time": f"{1000 * seconds:.0f} ms"})
+
+
+def formats(setting: Setting) -> None:
+    """Peak memory of ingesting each format, and of ingesting ten times as much."""
+    table, rng = Table(), np.random.default_rng(0)
+    setting.data.mkdir(exist_ok=True)
+    for name, write in WRITERS.items():
+        peaks = {}
+        for rows in np.array([1, 10]) * (2000 if name == "xlsx" else setting.rows or 40_000):
+            vectors = rng.standard_normal((rows, 128), np.float32).round(3)
+            with tempfile.TemporaryDirectory(dir=setting.data) as scratch:
+                write(Path(scratch, f"v.{name}"), vectors)
+                done = run(*LSHDASK, "ingest", f"{scratch}/v.{name}", f"{scratch}/store.zarr")
+            peaks["small" if not peaks else "ten times"] = gigabytes(done.peak)
+        table.add({"format": name} | peaks)

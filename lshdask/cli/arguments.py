@@ -5,7 +5,7 @@ from typing import Any
 
 import lshdask
 
-SOURCE = "a store, a file or folder of vectors, an fsspec URL, or hf://OWNER/MODEL"
+SOURCE = "a store; a file, folder or pattern of vectors; an fsspec URL; or hf://OWNER/MODEL"
 _METHODS = "auto (the default), scan, lsh-count, multi-probe or exact"
 
 
@@ -37,11 +37,10 @@ def _reading(parser: Any, title: str) -> None:
     add("--keys", metavar="FILE", help="a key for each row, one on a line")
     add("--limit", type=int, metavar="N", help="take the first N rows")
     add("--skip-invalid", action="store_true", help="leave out and report rows with NaN or gaps")
-    add("--tensor", metavar="NAME", help="which table of a model, or file of an archive")
+    add("--tensor", metavar="NAME", help="which table, sheet, split or file of an archive")
     add("--key-column", metavar="NAME", help="the column of keys; '' for none")
-    add("--vector-column", metavar="NAME", help="the column of lists, or a pattern such as 'd*'")
+    add("--vector-column", metavar="NAME", help="a column of lists, or several: 'd*' or x,y,z")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1251")
-    add("--shard-size", type=int, metavar="ROWS", help="rows in a shard of a new store")
 
 
 def _cluster(parser: Any) -> None:
@@ -91,10 +90,12 @@ def build() -> argparse.ArgumentParser:
     for working in (score, ingest, count, neighbors):
         asks = working in (count, neighbors)
         _reading(working, "reading the source, or with a store the queries" if asks else "reading")
+        working.add_argument("--shard-size", type=int, metavar="ROWS", help="of a new store")
         _cluster(working)
 
-    info = command("info", "say what a store or a result is, and how it was made")
-    info.add_argument("path", help="a store or a Parquet result")
+    info = command("info", "say how a source would be read, or how a store or a result was made")
+    info.add_argument("path", help="a source, a store or a Parquet result")
+    _reading(info, "reading a source")
     info.add_argument("--json", action="store_true", help="print all of it as JSON")
 
     report = command("report", "make a page to read from a result of score")

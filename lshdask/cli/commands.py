@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import lshdask
-from lshdask import results, sources
+from lshdask import results
 from lshdask.cli import printing
 from lshdask.errors import InputError
 from lshdask.estimators.methods import method_for
@@ -15,7 +15,7 @@ from lshdask.files import absolute
 from lshdask.metrics import metric_named
 from lshdask.options import Options, Ranges
 from lshdask.report import wording
-from lshdask.store.reader import attributes_at
+from lshdask.store.copying import is_store
 
 if TYPE_CHECKING:
     from lshdask.index import Index
@@ -37,10 +37,6 @@ def _question(args: Namespace) -> dict[str, Any]:
     return _given(args, *_RANGE, *_OPTIONS, "output") | {"progress": not args.quiet}
 
 
-def _is_store(location: str) -> bool:
-    return not sources.is_hub(location) and attributes_at(location) is not None
-
-
 def _check_output(output: str, *inputs: str | None) -> None:
     for given in filter(None, inputs):
         if os.path.realpath(absolute(given)) == os.path.realpath(absolute(output)):
@@ -52,7 +48,7 @@ def _index(args: Namespace, scratch: str | None = None) -> "Index":
     if args.output:
         _check_output(args.output, args.source, args.keys, getattr(args, "queries", None))
         results.check_output(args.output)
-    stored = _is_store(args.source)
+    stored = is_store(args.source)
     reading = {} if stored and getattr(args, "queries", None) else _given(args, *_READING)
     if stored and not reading and args.shard_size is None:
         return lshdask.open(args.source, **_given(args, *_CLUSTER))
@@ -86,7 +82,7 @@ def _ask(args: Namespace, method: str, **extra: Any) -> None:
     if bool(args.key) == bool(args.queries):
         raise InputError("give either some keys or --queries FILE")
     with _index(args) as index:
-        reading = _given(args, *_READING) if _is_store(args.source) else {}
+        reading = _given(args, *_READING) if is_store(args.source) else {}
         ask = getattr(index, method)
         table = ask(
             args.key or None, file=args.queries, reading=reading, **_question(args), **extra
@@ -106,7 +102,7 @@ def neighbors(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    facts = lshdask.info(args.path)
+    facts = lshdask.info(args.path, **_given(args, *_READING, "metric"))
     if args.json:
         print(json.dumps(facts))
     else:

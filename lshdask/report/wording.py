@@ -46,10 +46,14 @@ def audit_lines(facts: dict[str, Any]) -> Lines:
 
 
 def describe(facts: dict[str, Any]) -> Lines:
+    read = [("Read", facts["read"])] if facts.get("read") else []
+    if facts.get("kind") == "source":
+        first = ", ".join(map(quoted, facts["first_keys"]))
+        return [("Source", facts["source"]), *read, ("First keys", first)]
     shape = f"{facts['rows']:,} of {facts['dimensions']:,} dimensions; shards: {facts['shards']:,}"
     skipped = f"; {facts['skipped']:,} invalid rows were skipped" * bool(facts["skipped"])
     kind = f"result of {facts['command']}" if "command" in facts else "store"
-    lines = [("Kind", f"{kind}, format {facts['format']}"), ("Source", facts["source"])]
+    lines = [("Kind", f"{kind}, format {facts['format']}"), ("Source", facts["source"]), *read]
     lines += [("Rows", shape + skipped), ("Metric", facts["metric"]), ("Made", facts["created"])]
     if "command" not in facts:
         lines += [("Size", f"{size_text(facts['bytes'])}; zero vectors: {facts['zero_rows']:,}")]

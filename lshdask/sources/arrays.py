@@ -1,78 +1,112 @@
-"""Arrays that can be cut into rows: NumPy, Dask, Zarr and gensim's KeyedVectors."""
+"""Arrays that can be cut into rows, and containers of named arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted, some
-from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
-from lshdask.sources.keys import as_text
+from lshdask.errors import quoted
+from lshdask.sources import columns
+from lshdask.sources.blocks import (
+    Block,
+    Origin,
+    Reading,
+    as_text,
+    block_rows,
+    check_numbers,
+    check_shape,
+    choose_table,
+    squeezed,
+)
+from lshdask.sources.columns import Column
 
 
-def check_numbers(dtype: np.dtype) -> None:
-    if dtype.hasobject:
-        raise InputError(
-            "it is an array of Python objects, which as a file is a pickle and is never loaded; "
-            "make it float32 first"
-        )
-    if dtype.kind not in "fiub":
-        raise InputError(f"vectors must be real numbers, not {dtype}")
-
-
-def read(array: Any, reading: Reading) -> Iterator[Block]:
-    keys = None
-    if hasattr(array, "index_to_key"):
-        keys = [as_text(key) for key in array.index_to_key]
-        array = array.vectors[: len(keys)]
-    if not hasattr(array, "shape"):
-        try:
-            array = np.asarray(array, np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"it is not a table of numbers with rows of one length ({error})"
-            ) from None
+def read(
+    array: Any,
+    reading: Reading,
+    format: str,
+    inspect: Callable[[int, np.ndarray], None] | None = None,
+) -> Iterator[Block]:
+    """`inspect` is shown each piece as it is read, with its first row."""
     array = array[None] if len(array.shape) == 1 and reading.lone else array
-    check_shape((0, *array.shape[1:]) if len(array.shape) == 2 else array.shape)
-    step, first = block_rows(array.shape[1]), 0
-    for piece in _pieces(array, step):
+    shape = squeezed(array.shape)
+    check_shape((0, *shape[1:]) if len(shape) == 2 else array.shape)
+    axis = 0 if array.shape[0] != 1 or shape[0] == 1 else list(array.shape).index(shape[0])
+    origin = Origin(format, rows=shape[0] if shape[0] == shape[0] else None)  # Dask may not know
+    step, first = block_rows(shape[1]), 0
+    for piece in _pieces(array, axis, step):
+        piece = (
+            piece.detach().cpu().float()
+            if hasattr(piece, "detach") and piece.dtype.itemsize < 8 and piece.is_floating_point()
+            else piece
+        )
         values = np.ma.asanyarray(piece.toarray() if hasattr(piece, "toarray") else piece)
         check_numbers(values.dtype)
         values = np.asarray(
             values.astype(float).filled(np.nan) if values.mask.any() else values.data
         )
+        values = values.reshape(-1, shape[1])
+        if inspect:
+            inspect(first, values)
         for start in range(0, len(values), step):
-            part = values[start : start + step]
-            yield Block(keys and keys[first : first + len(part)], part)
-            first += len(part)
+            yield Block(origin, None, values[start : start + step])
+        first += len(values)
 
 
-def _pieces(array: Any, step: int) -> Iterator[Any]:
+def _pieces(array: Any, axis: int, step: int) -> Iterator[Any]:
+    before = (slice(None),) * axis
     if hasattr(array, "dask"):  # its chunks' sizes may be unknown until they are computed
-        return (array.blocks[i].compute() for i in range(array.numblocks[0]))
-    chunk = (getattr(array, "chunks", None) or [1])[0]
-    step = -(-step // chunk) * chunk
-    return (array[start : start + step] for start in range(0, array.shape[0], step))
+        return (array.blocks[*before, i].compute() for i in range(array.numblocks[axis]))
+    chunk = (getattr(array, "chunks", None) or [1] * (axis + 1))[axis]
+    # Whole chunks are unpacked once each; but a chunk that is a tall column would take them all.
+    step = min(-(-step // chunk) * chunk, 64 * step)
+    spans = (slice(start, start + step) for start in range(0, array.shape[axis], step))
+    return (array[*before, span] if axis else array[span] for span in spans)
 
 
-def read_zarr(url: str, reading: Reading) -> Iterator[Block]:
-    """A user's own Zarr array, or one of those in a group."""
-    import zarr
+def table_among(shapes: Mapping[str, Sequence[int]], wanted: str | None) -> str:
+    return choose_table(
+        [name for name, shape in shapes.items() if len(squeezed(shape)) == 2], wanted
+    )
 
-    try:
-        node = zarr.open(url, mode="r")
-        if isinstance(node, zarr.Group):
-            found = dict(node.members(max_depth=None))
-            tables = {n: a for n, a in found.items() if isinstance(a, zarr.Array) and a.ndim == 2}
-            chosen = [name for name in tables if reading.tensor in (None, name)]
-            if len(chosen) != 1:
-                listed = some([quoted(name) for name in tables]) or "none"
-                raise InputError(f"name one of the group's tables with --tensor; it has {listed}")
-            node = tables[chosen[0]]
-        if "pickle" in repr((node.filters, node.compressors, node.serializer)).lower():
-            raise InputError("its chunks are pickles, which could run code and are never loaded")
-        yield from read(node, reading)
-    except InputError:
-        raise
-    except Exception as error:  # each codec has errors of its own
-        raise InputError(f"the Zarr array is damaged or unreadable ({error})") from None
+
+def may_hold_keys(name: str, dtype: np.dtype) -> bool:
+    """Text, or whole numbers that are called ids."""
+    return dtype.kind in "USTO" or (dtype.kind in "iu" and Column(name.replace("/", "."), []).is_id)
+
+
+def with_keys(
+    blocks: Iterator[Block], format: str, table: str, flat: Mapping[str, Any], reading: Reading
+) -> Iterator[Block]:
+    """The blocks of a container's `table`, keyed by one of the `flat` arrays of its length."""
+
+    def texts(name: str, start: int, stop: int) -> list[str]:
+        return [as_text(key) for key in flat[name][start:stop]]
+
+    names = list(flat)
+    beside = [Column(name.replace("/", "."), texts(name, 0, 100)) for name in names]
+    key = columns.choose_key(beside, [], reading)
+    first, source = 0, None if key is None else quoted(beside[key].name)
+    for block in blocks:
+        stop = first + len(block.vectors)
+        origin = Origin(format, (table,), source, block.origin.rows)
+        yield Block(origin, None if key is None else texts(names[key], first, stop), block.vectors)
+        first = stop
+
+
+def read_group(
+    members: Mapping[str, Any],
+    reading: Reading,
+    format: str,
+    rows: Callable[[str], Iterator[Block]],
+) -> Iterator[Block]:
+    """One table among arrays named by their paths, with keys from an array in the same group."""
+    table = table_among({name: array.shape for name, array in members.items()}, reading.tensor)
+    flat = {
+        name: array
+        for name, array in members.items()
+        if array.shape == squeezed(members[table].shape)[:1]
+        and name.rpartition("/")[0] == table.rpartition("/")[0]
+        and may_hold_keys(name, array.dtype)
+    }
+    return with_keys(rows(table), format, table, flat, reading)

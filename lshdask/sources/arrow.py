@@ -1,6 +1,9 @@
-"""Parquet files and folders, and pandas frames: tables whose columns have types."""
+"""Parquet and Arrow: tables whose columns have types."""
 
+import math
+import uuid
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,97 +13,165 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from lshdask.errors import InputError
-from lshdask.sources import columns
-from lshdask.sources.blocks import Block, Reading, check_shape
-from lshdask.sources.columns import Kind
-from lshdask.sources.keys import as_text
+from lshdask.sources import cells, columns
+from lshdask.sources.blocks import BLOCK_VALUES, Block, Reading, as_text, squeezed
+from lshdask.sources.columns import Choice, Column
 
 _BATCH = 4096
+_SAMPLE = 100
+_DAMAGE = (pa.ArrowException, OSError, UnicodeError, OverflowError)
 
 
-def _kind(kind: pa.DataType) -> Kind:
-    if types.is_dictionary(kind):
-        return _kind(kind.value_type)
-    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
-        numbers = _kind(kind.value_type) is Kind.NUMBER or types.is_boolean(kind.value_type)
-        return Kind.LIST if numbers else Kind.OTHER
-    if types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind):
-        return Kind.NUMBER
-    return Kind.TEXT if "string" in str(kind) or "binary" in str(kind) else Kind.OTHER
-
-
-def read_parquet(files: Iterable[Any], reading: Reading) -> Iterator[Block]:
-    def batches() -> Iterator[pa.RecordBatch]:
-        for file in files:
-            parquet = pq.ParquetFile(file, page_checksum_verification=True)
-            if b"lshdask" in (parquet.schema_arrow.metadata or {}):
-                raise InputError("it is a result of lshdask, which holds counts and no vectors")
-            for group in range(parquet.num_row_groups):
-                yield from parquet.iter_batches(_BATCH, [group])
-
+def read_parquet(file: Any, reading: Reading) -> Iterator[Block]:
     try:
-        yield from _blocks(batches(), reading)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
+        parquet = pq.ParquetFile(file, page_checksum_verification=True)
+        if b"lshdask" in (parquet.schema_arrow.metadata or {}):
+            raise InputError("it is a result of lshdask, which holds counts and no vectors")
+        groups = range(parquet.num_row_groups)
+        batches = (batch for group in groups for batch in parquet.iter_batches(_BATCH, [group]))
+        yield from read(batches, reading, "Parquet", parquet.metadata.num_rows)
+    except _DAMAGE as error:
         raise InputError(f"the Parquet file is cut off or damaged ({error})") from None
 
 
-def read_frame(frame: Any, reading: Reading) -> Iterator[Block]:
-    frame = frame.to_frame() if frame.ndim == 1 else frame
-    series = [(str(name), column) for name, column in frame.items()]
-    if frame.index.name or frame.index.dtype.kind not in "iu":
-        series.insert(0, (str(frame.index.name or "key"), frame.index.map(as_text)))
-    elif not np.array_equal(frame.index, np.arange(len(frame))):
-        series.insert(0, ("index", frame.index))
+def read_ipc(file: Any, random_access: bool, reading: Reading) -> Iterator[Block]:
+    """Feather and Arrow's own files and streams."""
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        reader = pa.ipc.open_file(file) if random_access else pa.ipc.open_stream(file)
+        every = map(reader.get_batch, range(reader.num_record_batches)) if random_access else reader
+        for batch in every:
+            batch.validate(
+                full=True
+            )  # Arrow trusts the offsets in a file, and would crash on bad ones
+            yield batch
+
     try:
-        arrays = [_column(column) for _, column in series]
-        table = pa.Table.from_arrays(arrays, [name for name, _ in series])
-        yield from _blocks(table.to_batches(_BATCH), reading)
-    except pa.ArrowException as error:
-        raise InputError(f"a column mixes kinds of values ({error})") from None
+        yield from read(batches(), reading, "Arrow")
+    except (*_DAMAGE, MemoryError) as error:
+        raise InputError(f"the Arrow file is cut off or damaged ({error})") from None
 
 
-def _column(values: Any) -> Any:
-    if values.dtype == object and any(isinstance(value, str) for value in values[:100]):
-        values = [as_text(value) for value in values]
-    return pa.array(values)
-
-
-def _blocks(batches: Iterable[pa.RecordBatch], reading: Reading) -> Iterator[Block]:
-    names, dimensions = None, 0
+def read(
+    batches: Iterable[pa.RecordBatch], reading: Reading, format: str, rows: int | None = None
+) -> Iterator[Block]:
+    choice, held = None, list[pa.RecordBatch]()
     for batch in batches:
-        if names is None:
-            names, kinds = batch.schema.names, [_kind(field.type) for field in batch.schema]
-            key, vector = columns.choose(names, kinds, reading)
-        elif sorted(names) != sorted(batch.schema.names):
-            raise InputError("the folder's files do not all have the same columns")
-        elif names != batch.schema.names:
-            batch = batch.select(names)
-        if odd := [names[i] for i in vector if kinds[i] not in (Kind.NUMBER, Kind.LIST)]:
-            raise InputError(f"the column {odd[0]!r} does not hold numbers")
-        if not len(batch):
-            continue
-        keys = None if key is None else [as_text(k) for k in batch.column(key).to_pylist()]
-        if kinds[vector[0]] is Kind.NUMBER:
-            yield Block(keys, np.column_stack([_numbers(batch.column(i)) for i in vector]))
-            continue
-        lists = batch.column(vector[0])
-        lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-        dimensions = dimensions or int(
-            np.bincount(lengths)[1:].argmax() + 1 if lengths.any() else 0
+        held += [batch] * bool(len(batch))
+        if choice is None and sum(map(len, held)) >= _SAMPLE:
+            choice = _choose(held, reading, format, rows)
+        while choice and held:
+            yield from _blocks(held.pop(0), choice)
+    if held:
+        choice = _choose(held, reading, format, rows)
+        for batch in held:
+            yield from _blocks(batch, choice)
+
+
+def _leaves(name: str, array: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """Plain columns, from within any structs, dictionaries and extension types."""
+    kind = array.type
+    if types.is_dictionary(kind):
+        yield from _leaves(name, array.dictionary_decode())
+    elif isinstance(kind, pa.BaseExtensionType):
+        storage = array.storage
+        if isinstance(kind, pa.FixedShapeTensorType) and len(squeezed([2, *kind.shape])) > 2:
+            inner = pa.FixedSizeListArray.from_arrays(storage.flatten(), math.prod(kind.shape[1:]))
+            storage = pa.FixedSizeListArray.from_arrays(inner, kind.shape[0])
+        yield from _leaves(name, storage)
+    elif types.is_struct(kind) and not cells.is_spark([field.name for field in kind]):
+        for field, child in zip(kind, array.flatten()):
+            yield from _leaves(f"{name}.{field.name}", child)
+    else:
+        yield name, array
+
+
+def _flat(batch: pa.RecordBatch) -> list[tuple[str, pa.Array]]:
+    return [leaf for item in zip(batch.schema.names, batch.columns) for leaf in _leaves(*item)]
+
+
+def _values(array: pa.Array) -> list[Any]:
+    """A column as Python's values. Sixteen bytes that are not text are a UUID."""
+    if types.is_temporal(array.type):
+        return [None] * len(array)
+    values = array.to_pylist()
+    if "binary" in str(array.type) and all(
+        v is None or (isinstance(v, bytes) and len(v) == 16) for v in values
+    ):
+        return [
+            v and (v if v.isascii() and v.decode().isprintable() else uuid.UUID(bytes=v))
+            for v in values
+        ]
+    return values
+
+
+def _choose(first: list[pa.RecordBatch], reading: Reading, format: str, rows: int | None) -> Choice:
+    size = max(min(_SAMPLE, BLOCK_VALUES // 16 // max(first[0].num_columns, 1)), 12)
+    sample = pa.Table.from_batches(first).slice(0, size).combine_chunks().to_batches()[0]
+    top = set(sample.schema.names)
+    table = [Column(n, _values(array), nested=n not in top) for n, array in _flat(sample)]
+    choice = columns.choose(table, reading, format)
+    return choice._replace(origin=replace(choice.origin, rows=rows))
+
+
+def _blocks(whole: pa.RecordBatch, choice: Choice) -> Iterator[Block]:
+    key, vector, listed, dimensions, origin = choice
+    step = min(_BATCH, max(4 * BLOCK_VALUES // dimensions, 1))
+    for start in range(0, len(whole), step):
+        arrays = [array for _, array in _flat(whole.slice(start, step))]
+        keys = None if key is None else _keys(arrays[key])
+        mine = [arrays[i] for i in vector]
+        if listed:
+            vectors, faults = _lists(mine[0], dimensions)
+        elif all(_is_number(array.type) for array in mine):
+            vectors, faults = np.column_stack([_numbers(array) for array in mine]), {}
+        else:
+            vectors, faults = cells.from_values([*map(list, zip(*map(_values, mine)))], dimensions)
+        yield Block(origin, keys, vectors, faults=faults)
+
+
+def _keys(array: pa.Array) -> list[str]:
+    values = array.to_pylist() if types.is_temporal(array.type) else _values(array)
+    if "binary" in str(array.type) and not any(
+        isinstance(v, bytes) and v.isascii() for v in values
+    ):
+        values = [v.hex() if isinstance(v, bytes) and "\ufffd" in as_text(v) else v for v in values]
+    return [as_text(value) for value in values]
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return any(
+        test(kind)
+        for test in (
+            types.is_floating,
+            types.is_integer,
+            types.is_decimal,
+            types.is_boolean,
+            types.is_null,
         )
-        check_shape((0, dimensions))
-        fits = lengths == dimensions
-        values = _numbers(lists.filter(fits).flatten())
-        vectors = np.zeros((len(batch), dimensions), values.dtype)
-        vectors[fits] = values.reshape(-1, dimensions)
-        faults = {
-            i: f"has {lengths[i]} values where the others have {dimensions}"
-            for i in np.flatnonzero(~fits).tolist()
-        }
-        yield Block(keys, vectors, faults=faults)
+    )
+
+
+def _lists(array: pa.Array, dimensions: int) -> tuple[np.ndarray, dict[int, str]]:
+    if types.is_struct(array.type) and pc.all(pc.equal(array.field("type"), 1)).as_py():
+        array = array.flatten()[array.type.get_field_index("values")]  # Spark's dense vectors
+    if not _is_number(getattr(array.type, "value_type", pa.string())):
+        return cells.from_values([cells.as_list(v) for v in array.to_pylist()], dimensions)
+    lengths = pc.list_value_length(array).fill_null(0).to_numpy()
+    fits = lengths == dimensions
+    if fits.all():
+        return _numbers(array.flatten()).reshape(-1, dimensions), {}
+    values = _numbers(array.filter(fits).flatten())
+    vectors = np.zeros((len(array), dimensions), values.dtype)
+    vectors[fits] = values.reshape(-1, dimensions)
+    faults = {
+        i: f"has {lengths[i]} values where the others have {dimensions}"
+        for i in np.flatnonzero(~fits).tolist()
+    }
+    return vectors, faults
 
 
 def _numbers(column: pa.Array) -> np.ndarray:
     if column.null_count or types.is_decimal(column.type):
-        column = column.cast(pa.float64())
+        column = column.cast(pa.float64(), safe=False)
     return column.to_numpy(zero_copy_only=False)

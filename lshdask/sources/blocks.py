@@ -1,18 +1,42 @@
-"""What every format yields, and the checks that all of them share."""
+"""What every format is asked, and what it yields."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted, some, warn
+from lshdask.errors import InputError, listing, quoted
 from lshdask.options import whole
 
 MOST_DIMENSIONS = 2**16
 MOST_ROWS = 2**40
 BLOCK_VALUES = 2**20
-_LARGEST = 1e15  # beyond this, squared distances overflow float32
+
+
+class NoVectors(InputError):
+    """A text file has no rows of numbers, so it may be a list of keys."""
+
+
+class Empty(NoVectors):
+    """A text file has at most a header, as have some parts that Spark and Dask write."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a source was understood."""
+
+    format: str
+    vectors: tuple[str, ...] = ()  # their columns or their tensor, where those have names
+    keys: str | None = None  # their column, or in words where they are; None for row numbers
+    rows: int | None = field(default=None, compare=False)  # if a header gives them
+
+    def in_words(self, rows: int | None, dimensions: int) -> str:
+        names = [quoted(name) for name in self.vectors]
+        named = ", ".join(names) if len(names) < 5 else f"{names[0]} to {names[-1]}"
+        shape = f"{dimensions:,} dimensions" if rows is None else f"{rows:,} x {dimensions:,}"
+        vectors = f"vectors from {named}, " * bool(names)
+        return f"{self.format}, {shape}, {vectors}keys from {self.keys or 'row numbers'}"
 
 
 @dataclass(frozen=True)
@@ -27,6 +51,7 @@ class Reading:
     limit: int | None = None
     skip_invalid: bool = False
     lone: bool = False  # whether a flat array is one vector, as it is for queries
+    like: Origin | None = None  # of a table's first part, which settles the others' columns
 
     def __post_init__(self) -> None:
         if self.limit is not None:
@@ -39,17 +64,32 @@ class Reading:
 
 @dataclass(frozen=True)
 class Block:
+    origin: Origin
     keys: list[str] | None  # None stands for row numbers
     vectors: np.ndarray
     lines: Sequence[int] | np.ndarray | None = None  # where each row is in a text file
     faults: Mapping[int, str] = field(default_factory=dict)  # why some rows could not be read
+    part: str = ""  # the file that it is from, if the table has several
 
 
-class Checked(NamedTuple):
-    keys: list[str]
-    vectors: np.ndarray
-    zeros: np.ndarray  # positions in this block
-    skipped: list[int]  # positions in the source, since the last block
+def as_text(key: Any) -> str:
+    """A key as text that UTF-8 can hold."""
+    if isinstance(key, bytes):
+        return key.decode(errors="replace")
+    text = "" if key is None else str(key)
+    return (
+        text
+        if text.isascii()
+        else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    )
+
+
+def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    """The shape without the spare axes of length 1 that batching and pooling leave."""
+    axes = list(shape)
+    while len(axes) > 2 and 1 in axes:
+        axes.pop(axes.index(1, 1) if 1 in axes[1:] else 0)
+    return tuple(axes)
 
 
 def check_shape(shape: Sequence[int]) -> None:
@@ -63,67 +103,23 @@ def check_shape(shape: Sequence[int]) -> None:
         raise InputError(f"{shape[0]:,} rows are outside the limit of {MOST_ROWS:,}")
 
 
+def check_numbers(dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(
+            "it is an array of Python objects, which as a file is a pickle and is never loaded; "
+            "make it float32 first"
+        )
+    if dtype.kind not in "fiub":
+        raise InputError(f"vectors must be real numbers, not {dtype}")
+
+
 def block_rows(dimensions: int) -> int:
     return min(BLOCK_VALUES // dimensions, 2**16)
 
 
-def checked(
-    blocks: Iterable[Block], keys: list[str] | None, reading: Reading, metric: str
-) -> Iterator[Checked]:
-    """Apply the keys and the limit, and refuse or skip the rows that are not vectors."""
-    seen, good, packed = 0, 0, None
-    skipped, reasons = list[int](), list[str]()
-    for block in blocks:
-        vectors = block.vectors[: reading.limit - seen if reading.limit else None]
-        if not len(vectors):
-            continue
-        if metric == "hamming" and vectors.dtype == np.uint8:
-            packed = vectors.max() > 1 if packed is None else packed
-            vectors = np.unpackbits(vectors, axis=1) if packed else vectors
-        check_shape(vectors.shape)
-        with np.errstate(over="ignore", invalid="ignore"):
-            vectors = np.ascontiguousarray(vectors, np.float32)
-        rows = range(seen, seen + len(vectors))
-        seen = rows.stop
-        names = keys[rows.start : seen] if keys is not None else block.keys
-        if names is not None and len(names) < len(rows):
-            continue  # too few keys: count the remaining rows for the message
-        names = list(map(str, rows)) if names is None else names[: len(rows)]
-
-        zero, faults = _inspect(vectors, _LARGEST if metric != "angle" else np.inf)
-        faults |= {i: fault for i, fault in block.faults.items() if i < len(rows)}
-        for i in sorted(faults):
-            place = f"row {rows[i]}" if block.lines is None else f"line {block.lines[i]}"
-            reasons.append(f"{place} (key {quoted(names[i])}) {faults[i]}")
-            skipped.append(rows[i])
-            if not reading.skip_invalid:
-                raise InputError(f"{reasons[0]}; mend it, or leave it out with --skip-invalid")
-        if faults:
-            kept = np.setdiff1d(np.arange(len(rows)), list(faults))
-            names, vectors, zero = [names[i] for i in kept], vectors[kept], zero[kept]
-        good += len(names)
-        if good:
-            yield Checked(names, vectors, np.flatnonzero(zero), skipped)
-            skipped = []
-        if seen == reading.limit:
-            break
-    if keys is not None and len(keys) != seen and not len(keys) > seen == reading.limit:
-        raise InputError(f"there are {len(keys):,} keys for {seen:,} vectors")
-    if not good:
-        raise InputError(f"no row is valid: {some(reasons)}" if seen else "it is empty: no vectors")
-    if reasons:
-        warn(f"skipped {len(reasons):,} of {seen:,} rows: {some(reasons)}")
-
-
-def _inspect(vectors: np.ndarray, largest: float) -> tuple[np.ndarray, dict[int, str]]:
-    """Which rows are zero, and which are invalid. One pass clears nearly all of them."""
-    with np.errstate(all="ignore"):
-        squares = np.einsum("ij,ij->i", vectors, vectors)
-    odd = np.flatnonzero(~((squares > 0) & (squares < 1e30)))
-    peaks = np.abs(vectors[odd]).max(1)
-    zero = np.zeros(len(vectors), bool)
-    zero[odd] = peaks == 0
-    faults = dict.fromkeys(odd[peaks > largest].tolist(), f"holds a value above {largest:g}")
-    faults |= dict.fromkeys(odd[np.isinf(peaks)].tolist(), "holds infinity, as float32")
-    faults |= dict.fromkeys(odd[np.isnan(peaks)].tolist(), "holds NaN or a missing value")
-    return zero, faults
+def choose_table(names: Sequence[str], wanted: str | None, what: str = "tables") -> str:
+    """The only one of a container's tables, or the one that `--tensor` names."""
+    chosen = [name for name in names if wanted is None or wanted.strip("/") == name]
+    if len(chosen) != 1:
+        raise InputError(f"name one of its {what} with --tensor; it has {listing(names)}")
+    return chosen[0]

@@ -109,8 +109,14 @@ def is_binary(head: bytes) -> bool:
     return controls > 4 + len(head) / 50 and not wide_encoding(head)
 
 
-def chunks(stream: Stream, encoding: str | None) -> Iterator[bytes]:
-    """The text as UTF-8, in pieces that end with a line feed; only the last one may lack it."""
+def head_text(head: bytes, encoding: str | None = None) -> str:
+    """A rough decoding of a file's start, which is enough to tell its format."""
+    text = head.decode(wide_encoding(head) or encoding or "utf-8", "replace")
+    return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+
+
+def chunks(stream: Stream, encoding: str | None, end: bytes = b"\n") -> Iterator[bytes]:
+    """The text as UTF-8, in pieces that finish with `end`; only the last one may lack it."""
     pieces: Iterator[bytes] = iter(lambda: stream.read(_CHUNK), b"")
     if wide := wide_encoding(stream.head):
         pieces, encoding = _from_wide(pieces, wide), "utf-8"
@@ -121,11 +127,10 @@ def chunks(stream: Stream, encoding: str | None) -> Iterator[bytes]:
     old_mac = first.count(b"\r") > 2 * first.count(b"\n") + (b"\n" in first)
     for piece in chain([first], pieces):
         piece = piece.replace(b"\r", b"\n") if old_mac else piece
-        end = piece.rfind(b"\n") + 1
-        if end:
-            yield decoder.recode(held + memoryview(piece)[:end])
+        if stop := piece.rfind(end) + 1:
+            yield decoder.recode(held + memoryview(piece)[:stop])
             held = b""
-        held += piece[end:]
+        held += piece[stop:]
         if len(held) > MOST_LINE:
             raise InputError(f"a line is longer than the limit of {MOST_LINE // 2**20} MiB")
     if held := held.rstrip(b"\x1a"):  # the end-of-file mark of DOS

@@ -1,83 +1,55 @@
-"""Keys that come apart from their vectors: in a list, a file of lines, or a tokenizer."""
+"""Keys that come apart from their vectors: in a list, or a file of their own."""
 
-import json
 import os
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
-from lshdask.errors import InputError, warn
-from lshdask.files import locate
-from lshdask.sources import decoding, streams
-
-
-def as_text(key: Any) -> str:
-    """A key as text that UTF-8 can hold."""
-    if isinstance(key, bytes):
-        return key.decode(errors="replace")
-    text = "" if key is None else str(key)
-    return (
-        text
-        if text.isascii()
-        else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-    )
+from lshdask.errors import InputError
+from lshdask.files import Location, is_web, locate
+from lshdask.sources import columns, decoding, npy, streams, tokenizers
+from lshdask.sources.blocks import Reading, as_text
+from lshdask.sources.columns import Column
+from lshdask.sources.numbers import NUMBER
 
 
-def listed(keys: Any, encoding: str | None) -> list[str] | None:
-    """The keys that `--keys` or `keys=` stands for."""
+def given(reading: Reading) -> tuple[list[str] | None, Reading]:
+    """The keys that `--keys` or `keys=` stands for, and what is left to say of the source."""
+    keys = reading.keys
     if keys is None:
-        return None
+        return None, reading
     if not isinstance(keys, str | os.PathLike):
         if not isinstance(keys, Iterable):
             raise InputError(f"keys must be a list or a file's name, not {type(keys).__name__}")
-        return [as_text(key) for key in keys]
-    fs, path = locate(keys)
-    if not fs.isfile(path):
-        raise InputError(f"the key file {keys} does not exist")
+        return [as_text(key) for key in getattr(keys, "to_pylist", lambda: keys)()], reading
+    lines = listed(keys, reading.encoding)
+    # The TensorBoard projector's metadata has a header just when it has several columns.
+    header = lines[0].split("\t") if lines and ".tsv" in os.fspath(keys).lower() else []
+    if len(header) < 2 or any(map(NUMBER.fullmatch, header)):
+        return lines, reading
+    rows = [line.split("\t") for line in lines[1:]]
+    if odd := [number for number, row in enumerate(rows, 2) if len(row) != len(header)]:
+        raise InputError(f"line {odd[0]} of {keys} does not have the header's {len(header)} cells")
+    table = [
+        Column(name, [row[i] for row in rows[:200]], typed=False) for i, name in enumerate(header)
+    ]
+    key = columns.choose_key(table, [], Reading(key_column=reading.key_column or None))
+    if key is None:
+        raise InputError(f"name the column of {keys} that holds the keys with --key-column")
+    return [row[key] for row in rows], replace(reading, key_column=None)
+
+
+def listed(location: Location, encoding: str | None) -> list[str]:
+    """The keys in a file of lines, a .npy or a JSON vocabulary."""
+    fs, path = locate(location)
+    if not is_web(fs) and not fs.isfile(path):
+        raise InputError(f"the key file {location} does not exist")
     with streams.opened(fs, path) as stream:
         if stream.head.startswith(b"\x93NUMPY"):
-            from lshdask.sources.npy import read_strings
-
-            return read_strings(stream)
+            return npy.read_strings(stream)
         lines = list(decoding.lines(decoding.chunks(stream, encoding)))
-    if path.endswith(".json"):
-        return tokens("".join(lines))
+    if path.partition("?")[0].endswith(".json") or path.endswith(".json"):
+        return tokenizers.from_json("".join(lines))
     found = [line.removesuffix("\n").removesuffix("\r") for line in lines]
     while found and not found[-1]:
         found.pop()
     return found
-
-
-def tokens(text: str | bytes) -> list[str]:
-    """The tokens of a tokenizer.json, a vocab.json or a JSON list, in the order of their ids."""
-    try:
-        data = json.loads(text)
-        if isinstance(data, list):
-            return [as_text(key) for key in data]
-        whole = isinstance(data.get("model"), dict)
-        vocab = data["model"]["vocab"] if whole else data
-        if isinstance(vocab, list):  # a unigram model has (token, score) pairs
-            vocab = [(entry[0], i) for i, entry in enumerate(vocab)]
-        by_id = {i: token for token, i in (vocab.items() if isinstance(vocab, dict) else vocab)}
-        by_id |= {t["id"]: t["content"] for t in (whole and data.get("added_tokens")) or []}
-        if not 0 <= min(by_id) <= max(by_id) < 2 * len(by_id) + 1024:
-            raise ValueError("its ids are not row numbers")
-        return [as_text(by_id.get(i, unused(i))) for i in range(max(by_id) + 1)]
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"the list of tokens cannot be read: {error}") from None
-
-
-def unused(row: int) -> str:
-    return f"<no token: row {row}>"
-
-
-def fitted(found: list[str], rows: int) -> list[str]:
-    """A key for each row of a table that is padded past its tokenizer's size."""
-    if len(found) > rows + max(rows // 100, 8):  # a few added tokens may never have got a row
-        raise InputError(f"the tokenizer has {len(found):,} tokens for {rows:,} rows; see --tensor")
-    if len(found) < rows:
-        warn(
-            f"the table has {rows - len(found):,} more rows than the tokenizer has tokens; they "
-            f"are kept, with keys such as {unused(len(found))!r}. "
-            f"--limit {len(found)} leaves them out"
-        )
-    return found[:rows] + [unused(row) for row in range(len(found), rows)]

@@ -10,10 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from lshdask.errors import InputError, quoted, some
-from lshdask.sources.arrays import check_numbers
-from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
-from lshdask.sources.keys import as_text
+from lshdask.errors import InputError, quoted, warn
+from lshdask.sources import arrays
+from lshdask.sources.blocks import (
+    Block,
+    Origin,
+    Reading,
+    as_text,
+    block_rows,
+    check_numbers,
+    check_shape,
+    squeezed,
+)
 from lshdask.sources.streams import Stream
 
 
@@ -37,10 +45,10 @@ def _exactly(file: Any, size: int, shape: tuple[int, ...]) -> bytes:
     return data
 
 
-def read(stream: Stream, reading: Reading, keys: list[str] | None = None) -> Iterator[Block]:
+def read(stream: Stream, reading: Reading) -> Iterator[Block]:
     shape, fortran, dtype, start = _header(stream)
     check_numbers(dtype)
-    shape = (1, *shape) if len(shape) == 1 and reading.lone else shape
+    shape = (1, *shape) if len(shape) == 1 and reading.lone else squeezed(shape)
     check_shape(shape)
     rows, dimensions = shape
     file: Any = stream.seekable() if fortran else stream
@@ -56,7 +64,7 @@ def read(stream: Stream, reading: Reading, keys: list[str] | None = None) -> Ite
         else:
             data = _exactly(file, count * dimensions * dtype.itemsize, shape)
             vectors = np.frombuffer(data, dtype).reshape(count, dimensions)
-        yield Block(keys and keys[first : first + count], vectors)
+        yield Block(Origin("NumPy", rows=rows), None, vectors)
     if file.read(1):
         raise InputError(f"the header says {rows} x {dimensions} values, but more data follows")
 
@@ -77,19 +85,27 @@ def read_strings(stream: Stream) -> list[str]:
 
 
 def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> Iterator[Block]:
-    """The one table in a .npz, with the keys from the one array of text that fits it."""
+    """One table of a .npz, with the keys from an array beside it."""
 
     def member(name: str) -> Stream:
         return stream.member(archive, f"{name}.npy")
 
     names = [n[:-4] for n in archive.namelist() if n.endswith(".npy") and "__MACOSX" not in n]
     headers = {name: _header(member(name)) for name in names}
-    tables = [name for name in names if len(headers[name][0]) == 2 or len(names) == 1]
-    chosen = [name for name in tables if reading.tensor in (None, name, f"{name}.npy")]
-    if len(chosen) != 1:
-        listed = some([quoted(name) for name in tables]) or "none"
-        raise InputError(f"name one of the archive's tables with --tensor; it has {listed}")
-    flat = headers[chosen[0]][0][:1]
-    texts = [name for name in names if headers[name][0] == flat and headers[name][2].kind in "US"]
-    keys = read_strings(member(texts[0])) if len(texts) == 1 else None
-    return read(member(chosen[0]), reading, keys)
+    wanted = reading.tensor and reading.tensor.removesuffix(".npy")
+    shapes = {name: header[0] for name, header in headers.items()}
+    table = names[0] if len(names) == 1 and not wanted else arrays.table_among(shapes, wanted)
+    beside = {
+        n: h[2] for n, h in headers.items() if h[0] == squeezed(shapes[table])[:1] and n != table
+    }
+    for name in (
+        name for name, dtype in beside.items() if dtype.hasobject and reading.keys is None
+    ):
+        warn(f"{quoted(name)} is a pickle, which is never loaded; save keys with dtype=str")
+    usable = [
+        name
+        for name, dtype in beside.items()
+        if arrays.may_hold_keys(name, dtype) and not dtype.hasobject
+    ]
+    flat = {name: read_strings(member(name)) for name in usable}
+    return arrays.with_keys(read(member(table), reading), "NumPy archive", table, flat, reading)

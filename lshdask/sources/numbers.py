@@ -9,9 +9,11 @@ from lshdask.errors import quoted, warn
 from lshdask.simd import kernel
 
 NUMBER = re.compile(
-    r"[-+−]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)",
+    r"[-+−]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)"
+    r"|\([0-9]*\.[0-9]+\)",  # a negative, as accountants write it
     re.IGNORECASE,
 )
+_BRACKETED = re.compile(r"^\(([0-9]*[.,]?[0-9]+)\)$")
 INTEGER = re.compile(r"[-+]?[0-9]+")
 BLANK, IRREGULAR = -1, -2  # in place of a line's count of numbers
 
@@ -32,6 +34,7 @@ def decimal_point(tokens: Iterable[str]) -> str:
 
 def parse_slowly(tokens: list[str], point: str, out: np.ndarray) -> str | None:
     """Fill `out` from the tokens, or return what is wrong with them."""
+    tokens = [_BRACKETED.sub(r"-\1", token) for token in tokens]
     for token in tokens:
         if not token:
             return "has an empty cell"
@@ -41,15 +44,14 @@ def parse_slowly(tokens: list[str], point: str, out: np.ndarray) -> str | None:
             return f"holds {quoted(token)}, but the file's decimal mark is {point!r}"
     if len(tokens) != len(out):
         return f"has {len(tokens)} values where the others have {len(out)}"
-    with np.errstate(over="ignore"):
-        out[:] = [float(token.replace(",", ".").replace("−", "-")) for token in tokens]
+    out[:] = [float(token.replace(",", ".").replace("−", "-")) for token in tokens]
     return None
 
 
 def parse_rows(texts: list[str], point: str, dimensions: int) -> tuple[np.ndarray, list[int]]:
     """One vector from each text of numbers with spaces between, and the texts that gave none."""
     data = "\n".join([*(text.replace("\n", " ") for text in texts), ""]).encode()
-    out, spans = np.zeros((len(texts), dimensions), np.float32), np.empty((len(texts), 4), np.int64)
+    out, spans = np.zeros((len(texts), dimensions)), np.empty((len(texts), 4), np.int64)
     parse_lines(np.frombuffer(data, np.uint8), 0, False, ord(point), out, spans)
     return out, np.flatnonzero(spans[:, 3] != dimensions).tolist()
 

@@ -10,10 +10,14 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from lshdask.errors import InputError, quoted, some
+from lshdask.errors import InputError, listing, quoted
+from lshdask.files import is_web, open_stream, read_fully
+
+ZARR = ("zarr.json", ".zarray", ".zgroup")
+WORKBOOK = "xl/workbook.xml"
 
 _HEAD = 2**16
 _LAYERS = 4
@@ -29,8 +33,11 @@ _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e)|/$", re.IGNORECASE
 class Stream:
     """A file read from its start, whose first bytes can be looked at beforehand."""
 
-    def __init__(self, file: Any, stack: ExitStack, unpacked: bool = False) -> None:
-        self._file, self._stack, self._unpacked = file, stack, unpacked
+    def __init__(
+        self, file: Any, stack: ExitStack, name: str, unpacked: bool = False, web: Any = None
+    ) -> None:
+        self._file, self._stack, self._unpacked, self._web = file, stack, unpacked, web
+        self.name = name
         self._held = b""
         self.head = self._held = self.read(_HEAD)
 
@@ -38,27 +45,39 @@ class Stream:
         held = self._held if size < 0 else self._held[:size]
         self._held = self._held[len(held) :]
         try:
-            return held + self._file.read(size - len(held) if size >= 0 else -1)
-        except _DAMAGE as error:
-            if not self._unpacked:
+            return held + read_fully(self._file, size - len(held) if size >= 0 else -1)
+        except Exception as error:
+            if self._web:
+                raise InputError(f"the download was cut off ({error})") from None
+            if not self._unpacked or not isinstance(error, _DAMAGE):
                 raise
             raise InputError(f"the compressed data is cut off or damaged ({error})") from None
 
     def seekable(self) -> Any:
-        """The whole as a file with random access: a temporary copy, if it was compressed."""
-        if self._unpacked:
+        """The whole as a file with random access: a temporary copy, if it can have no other."""
+        if self._web and (ranged := _ranged(self._web, self.name)):
+            self._file, self._web = self._stack.enter_context(ranged), None
+        if self._unpacked or self._web:
             copy = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             shutil.copyfileobj(self, copy)
-            self._file, self._unpacked = copy, False
+            self._file, self._unpacked, self._web = copy, False, None
         self._file.seek(0)
         return self._file
 
-    def inner(self, file: Any) -> "Stream":
-        return Stream(self._stack.enter_context(file), self._stack, unpacked=True)
+    def size(self) -> int | None:
+        """The length in bytes, where that is known without reading it all."""
+        if self._unpacked or self._web:
+            return None
+        place, size = self._file.tell(), self._file.seek(0, 2)
+        self._file.seek(place)
+        return size
+
+    def inner(self, file: Any, name: str) -> "Stream":
+        return Stream(self._stack.enter_context(file), self._stack, name, unpacked=True)
 
     def member(self, archive: zipfile.ZipFile, name: str) -> "Stream":
         try:
-            return self.inner(archive.open(name))
+            return self.inner(archive.open(name), name)
         except (*_DAMAGE, RuntimeError, ValueError) as error:
             raise InputError(f"cannot unpack {quoted(name)}: {error}") from None
 
@@ -72,18 +91,43 @@ class Stream:
             raise InputError(f"the zip archive is cut off or damaged ({error})") from None
 
 
+def _ranged(fs: Any, url: str) -> Any:
+    """The file at a web address with random access, if the server answers requests for a range."""
+    with suppress(Exception):
+        file = fs.open(url, "rb")
+        if file.seek(0, 2) > _HEAD and file.seek(-1, 2) and len(file.read(2)) == 1:
+            return file
+    return None
+
+
+def _open(fs: Any, path: str) -> Any:
+    try:
+        return open_stream(fs, path)
+    except FileNotFoundError:
+        raise InputError("there is no such file or folder") from None
+    except Exception as error:
+        if not is_web(fs):
+            raise
+        if status := getattr(error, "status", None):
+            hint = "; if the address is signed, it may have expired" * (status in (401, 403))
+            raise InputError(f"the server answered {status}{hint}") from None
+        raise InputError(f"the server cannot be reached ({error})") from None
+
+
 @contextmanager
 def opened(fs: Any, path: str, member: str | None = None) -> Iterator[Stream]:
-    """The file at `path`, unpacked. An archive of NumPy arrays is left as it is."""
+    """The file at `path`, unpacked. Archives that are formats, .npz and .xlsx, stay packed."""
     with ExitStack() as stack:
-        stream = Stream(stack.enter_context(fs.open(path, "rb")), stack)
+        stream = Stream(stack.enter_context(_open(fs, path)), stack, path, web=is_web(fs) and fs)
         for _ in range(_LAYERS):
             opener = next((o for m, o in _COMPRESSIONS.items() if re.match(m, stream.head)), None)
             if opener:
-                stream = stream.inner(opener(stream))
+                stream = stream.inner(opener(stream), stream.name)
             elif archive := stream.archive():
+                if any(posixpath.basename(name) in ZARR for name in archive.namelist()):
+                    raise InputError("it is a zipped Zarr store; unzip it, and name the folder")
                 names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
-                if names and all(name.endswith(".npy") for name in names):
+                if WORKBOOK in names or (names and all(name.endswith(".npy") for name in names)):
                     break
                 stream = stream.member(archive, _choose(names, member))
             else:
@@ -98,10 +142,11 @@ def _choose(names: list[str], wanted: str | None) -> str:
             "save the table as safetensors or .npy"
         )
     if "[Content_Types].xml" in names or "mimetype" in names:
-        raise InputError("it is a workbook or a document; save the sheet as CSV")
+        raise InputError("it is a document, or a workbook that is not xlsx; save the sheet as CSV")
     if len(names) == 1 or wanted in names:
         return wanted if wanted in names else names[0]
     if not names:
         raise InputError("the zip archive is empty")
-    listed = some([quoted(name) for name in names])
-    raise InputError(f"the zip archive holds several files ({listed}); name one with --tensor")
+    raise InputError(
+        f"the zip archive holds several files ({listing(names)}); name one with --tensor"
+    )

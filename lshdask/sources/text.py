@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.errors import InputError, quoted, some, warn
-from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
-from lshdask.sources.columns import first_is_key, numbers_columns
+from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
+from lshdask.sources.headers import first_is_key, numbers_columns
 from lshdask.sources.numbers import (
     BLANK,
     INTEGER,
@@ -32,6 +32,7 @@ class _Layout(NamedTuple):
     point: str
     indented: bool
     integers: bool
+    header: re.Pattern | None  # finds the line that names the columns, where it is repeated
 
 
 def values_at_end(line: str) -> int:
@@ -46,6 +47,7 @@ def read(sample: list[str], pieces: Iterator[bytes], reading: Reading) -> Iterat
         chunk, start = chunk if chunk.endswith(b"\n") else chunk + b"\n", 0
         while line < layout.skip and start < len(chunk):
             line, start = line + 1, chunk.index(b"\n", start) + 1
+        chunk = chunk[:start] + layout.header.sub(b"", chunk[start:]) if layout.header else chunk
         while start < len(chunk):
             block, start, line = _parse(chunk, start, line, layout, doubtful, cut)
             rows += len(block.vectors)
@@ -64,20 +66,33 @@ def _parse(
 ) -> tuple[Block, int, int]:
     """A block from chunk[start:], the position after it, and the number of its last line."""
     room = block_rows(layout.dimensions)
-    vectors, spans = np.zeros((room, layout.dimensions), np.float32), np.empty((room, 4), np.int64)
+    vectors, spans = np.empty((room, layout.dimensions)), np.empty((room, 4), np.int64)
     data = np.frombuffer(chunk, np.uint8)
     count = parse_lines(data, start, layout.keyed, ord(layout.point), vectors, spans)
     end, filled = int(spans[count - 1, 2]) + 1, np.flatnonzero(spans[:count, 3] != BLANK)
     spans, vectors = spans[filled], vectors[filled] if len(filled) < count else vectors[:count]
-    keys, faults = [chunk[a:b].decode() for a, b in spans[:, :2].tolist()], {}
+    keys, faults = _texts(data, spans[:, 0], spans[:, 1]), {}
     for i in np.flatnonzero(spans[:, 3] != layout.dimensions).tolist():
         text = chunk[spans[i, 0] : spans[i, 2]].decode()
         keys[i], fault = _irregular(text, layout, vectors[i], doubtful)
         if fault:
             faults[i] = fault + (", so the file may be cut off" if cut else "")
     keys = [key.lstrip(" \t") for key in keys] if layout.indented else keys
-    block = Block(keys if layout.keyed else None, vectors, line + 1 + filled, faults)
+    vectors[list(faults)] = 0
+    origin = Origin(
+        "text", keys="the start of each line" if layout.keyed else None, rows=layout.rows
+    )
+    block = Block(origin, keys if layout.keyed else None, vectors, line + 1 + filled, faults)
     return block, end, line + count
+
+
+def _texts(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> list[str]:
+    """The text of each span. Joining them and decoding once is several times quicker."""
+    sizes = stops - starts + 1
+    ends = np.cumsum(sizes)
+    joined = data[np.arange(sizes.sum()) + np.repeat(starts + sizes - ends, sizes)]
+    joined[ends - 1] = ord("\n")
+    return joined.tobytes().decode().split("\n")[:-1]
 
 
 def _irregular(
@@ -113,7 +128,7 @@ def _layout(sample: list[str], reading: Reading) -> _Layout:
     # A first line may be a header or a title, so it has no vote unless it is alone.
     votes = Counter(width for width in widths[len(rows) > 1 :] if width)
     width = votes.most_common(1)[0][0] if votes else 0
-    stated, skip = None, 0
+    stated, skip, names = None, 0, None
     for (i, tokens), own in zip(rows, widths):
         header = None if stated else HEADER.fullmatch(sample[i])
         if header and (width != 1 or int(header[2]) == 1):
@@ -124,9 +139,10 @@ def _layout(sample: list[str], reading: Reading) -> _Layout:
         elif own and len(tokens) == 2 and not INTEGER.fullmatch(tokens[1]):
             break  # a short row, not a title
         else:
+            names = sample[i].rstrip() if len(tokens) >= width > 1 else names
             warn(f"line {i + 1} ({quoted(sample[i].strip())}) is not a vector; it was skipped")
         skip = i + 1
-    body = [tokens for i, tokens in rows if i >= skip]
+    body = [tokens for i, tokens in rows if i >= skip and sample[i].rstrip() != names]
     if stated and body and stated[1] not in (width, widths[-len(body)]):
         raise InputError(f"the header says {stated[1]} dimensions, but the rows have {width}")
     width = stated[1] if stated else width
@@ -141,6 +157,7 @@ def _layout(sample: list[str], reading: Reading) -> _Layout:
         decimal_point(values),
         indented=len(body) > 1 and sum(sample[i][0] in " \t" for i, _ in rows) > 0.8 * len(body),
         integers=all(map(INTEGER.fullmatch, values)),
+        header=re.compile(rb"(?m)^%b\s*?$" % re.escape(names.encode())) if names else None,
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lshdask.errors import InputError, quoted
-from lshdask.sources.blocks import Block, Reading, block_rows, check_shape
+from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
 from lshdask.sources.decoding import Decoder
 from lshdask.sources.streams import Stream
 
@@ -54,7 +54,9 @@ def read(stream: Stream, reading: Reading) -> Iterator[Block]:
             at = space + 1 + size
             values.append(data[space + 1 : at])
         yield Block(
-            decoder.decode(keys), np.frombuffer(b"".join(values), "<f4").reshape(len(keys), -1)
+            Origin("word2vec binary", keys="the start of each row", rows=rows),
+            decoder.decode(keys),
+            np.frombuffer(b"".join(values), "<f4").reshape(len(keys), -1),
         )
     if (data[at:] + stream.read(64)).strip():
         raise InputError(

@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from lshdask import sources
-from lshdask.sources import keys
-from lshdask.sources.blocks import Block, Checked, Reading, checked
+from lshdask.sources import hub, keys
+from lshdask.sources.blocks import Block, Origin, Reading
+from lshdask.sources.checking import Checked, checked
+from lshdask.sources.reading import is_location, read
 from lshdask.store.reader import Store, attributes_at
 
 
+def is_store(source: Any) -> bool:
+    return is_location(source) and not hub.is_model(source) and attributes_at(source) is not None
+
+
 def read_source(source: Any, reading: Reading, metric: str) -> Iterator[Checked]:
-    """Like `sources.read`, but a store of ours is read with its keys and its checksums."""
-    if not sources.is_location(source) or sources.is_hub(source) or attributes_at(source) is None:
-        return sources.read(source, reading, metric)
-    given = keys.listed(reading.keys, reading.encoding)
-    return checked(_blocks(Store.open(source)), given, reading, metric)
+    """The rows of any source. A store of ours is read with its keys and its checksums."""
+    if not is_store(source):
+        return read(source, reading, metric)
+    store = Store.open(source)
+    blocks = checked(_blocks(store), *keys.given(reading), metric)
+    return (block._replace(rounding=store.rounding) for block in blocks)
 
 
 def _blocks(store: Store) -> Iterator[Block]:
-    names = store.keys()
+    names, origin = store.keys(), Origin("lshdask store", ("vectors",), "'keys'", store.rows)
     for start, piece in store.pieces(range(store.rows)):
         vectors = np.unpackbits(piece, axis=1, count=store.dimensions) if store.packed else piece
-        yield Block(names[start : start + len(piece)].tolist(), vectors)
+        yield Block(origin, names[start : start + len(piece)].tolist(), vectors)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lshdask.errors import InputError
-from lshdask.files import Location, absolute, is_local, locate
+from lshdask.files import Location, absolute, has_query, is_local, locate, small_file
 from lshdask.store import layout
 
 _REQUESTS = 8  # chunks fetched at once from a remote store
@@ -18,9 +18,10 @@ _REQUESTS = 8  # chunks fetched at once from a remote store
 def attributes_at(location: Location) -> dict[str, Any] | None:
     """What the store at `location` says about itself, or None if there is no store."""
     fs, path = locate(location)
+    metadata = None if has_query(path) else small_file(fs, f"{path}/{layout.METADATA}")
     try:
-        attributes = json.loads(fs.cat_file(f"{path}/{layout.METADATA}"))["attributes"]["lshdask"]
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        attributes = json.loads(metadata or b"")["attributes"]["lshdask"]
+    except (KeyError, TypeError, ValueError, RecursionError):
         return None
     return attributes if isinstance(attributes, dict) else None
 
@@ -77,6 +78,11 @@ class Store:
     @property
     def nbytes(self) -> int:
         return self.rows * self.columns * self.dtype.itemsize
+
+    @property
+    def rounding(self) -> dict[str, float]:
+        """For each metric, how far the source's rows were moved by making them float32."""
+        return self.attributes.get("rounding", {})
 
     @property
     def zero_rows(self) -> np.ndarray:

@@ -13,9 +13,18 @@ import numpy as np
 
 import lshdask
 from lshdask.errors import InputError, redact
-from lshdask.files import Location, draft_of, is_local, locate, make_folder, remove
+from lshdask.files import (
+    Location,
+    copy_files,
+    draft_of,
+    files_under,
+    is_local,
+    locate,
+    make_folder,
+    remove,
+)
 from lshdask.metrics import pack
-from lshdask.sources.blocks import Checked
+from lshdask.sources.checking import Checked
 from lshdask.store import layout
 from lshdask.store.reader import Store, attributes_at
 
@@ -31,7 +40,9 @@ def check_target(location: Location, overwrite: bool) -> None:
     if attributes_at(location) is not None:
         if not overwrite:
             raise InputError(f"the store {location} exists; pass --overwrite to replace it")
-    elif fs.isfile(path) or (fs.isdir(path) and fs.ls(path)):
+    elif fs.isfile(path) or (
+        fs.isdir(path) and (fs.ls(path) if is_local(fs) else files_under(fs, path))
+    ):
         raise InputError(f"{location} exists and is not an lshdask store; choose another name")
 
 
@@ -67,6 +78,8 @@ def write_store(
             attributes = writer.finish()
         rows = attributes["rows"]
         attributes |= {
+            "read": block.origin.in_words(rows, attributes["dimensions"]),
+            "rounding": block.rounding,
             "format": layout.FORMAT,
             "metric": metric,
             "shard_rows": min(
@@ -100,13 +113,12 @@ def _move(fs: Any, draft: str, path: str) -> None:
         remove(fs, old)
         return
     # Object stores cannot rename a folder. Without its metadata it is no store, so that goes last.
-    names = [name.removeprefix(f"{draft}/") for name in fs.find(draft)]
-    names.remove(layout.METADATA)
+    names = files_under(fs, draft).keys() - {layout.METADATA}
     remove(fs, f"{path}/{layout.METADATA}")
     try:
         remove(fs, path)
-        for batch in (names, [layout.METADATA]):
-            fs.copy([f"{draft}/{n}" for n in batch], [f"{path}/{n}" for n in batch])
+        copy_files(fs, draft, path, names)
+        copy_files(fs, draft, path, [layout.METADATA])
     except BaseException:
         remove(fs, path)
         raise

@@ -1,0 +1,100 @@
+"""From any source to its checked rows."""
+
+import glob
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from fsspec.utils import glob_translate
+
+from lshdask.errors import InputError, printable, redact
+from lshdask.files import absolute, files_under, has_query, is_web, locate, small_file
+from lshdask.sources import formats, hub, keys, models, objects, parts, zarrs
+from lshdask.sources.blocks import Block, Reading
+from lshdask.sources.checking import Checked, checked
+from lshdask.sources.streams import ZARR
+
+
+def is_location(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def describe(source: Any) -> str:
+    return redact(os.fspath(source)) if is_location(source) else f"the {type(source).__name__}"
+
+
+def read(source: Any, reading: Reading, metric: str) -> Iterator[Checked]:
+    """The source's rows, checked. Every error names the source."""
+    try:
+        given, reading = keys.given(reading)
+        yield from checked(_blocks(source, reading), given, reading, metric)
+    except InputError as error:
+        raise type(error)(f"{printable(describe(source))}: {error}") from None
+    except PermissionError:
+        raise InputError(f"{describe(source)} cannot be read: permission denied") from None
+
+
+def matches(fs: Any, path: str) -> list[str]:
+    """The files that a pattern stands for. A name that exists means only itself."""
+    if is_web(fs) or not glob.has_magic(path) or fs.exists(path):
+        return []
+    # Likewise a folder that exists, whatever its name, is not part of the pattern.
+    folder = posixpath.dirname(path)
+    while glob.has_magic(folder) and not fs.isdir(folder):
+        folder = posixpath.dirname(folder)
+    if glob.has_magic(folder):
+        pattern = re.compile(glob_translate(path.removeprefix(f"{folder}/")))
+        found = [f"{folder}/{name}" for name in files_under(fs, folder) if pattern.match(name)]
+    else:
+        found = [n for n, info in fs.glob(path, detail=True).items() if info["type"] != "directory"]
+    hidden = re.compile(r"/[._][^/]*$|/$|_\$folder\$$")
+    return sorted((name for name in found if not hidden.search(name)), key=parts.natural)
+
+
+def _blocks(source: Any, reading: Reading) -> Iterator[Block]:
+    if not is_location(source):
+        return objects.read(source, reading)
+    if hub.is_model(source):
+        return hub.read(os.fspath(source), reading)
+    fs, path = locate(source)
+    if is_web(fs):
+        return _web(fs, path, reading)
+    if fs.isdir(path):
+        return _folder(absolute(source), reading)
+    if found := matches(fs, path):
+        folder = posixpath.commonpath([posixpath.dirname(name) for name in found])
+        return _parts(fs, folder, [name.removeprefix(f"{folder}/") for name in found], reading)
+    return formats.read(fs, path, reading)
+
+
+def _web(fs: Any, url: str, reading: Reading) -> Iterator[Block]:
+    """A server cannot be asked whether an address is a folder, but it may show a list of files."""
+    if not has_query(url):
+        start = small_file(fs, url, 1024)
+        if start is None or start.lstrip().startswith(b"<"):
+            if any(b'"zarr_format"' in (small_file(fs, f"{url}/{name}") or b"") for name in ZARR):
+                return zarrs.read(url, reading)
+            if start and fs.isdir(url):
+                return _folder(url, reading)
+    return formats.read(fs, url, reading)
+
+
+def _folder(url: str, reading: Reading) -> Iterator[Block]:
+    fs, path = locate(url)
+    if {posixpath.basename(name) for name in fs.ls(path, detail=False)} & set(ZARR):
+        return zarrs.read(url, reading)
+    names = set(files_under(fs, path))
+    if models.recognises(names):
+        weights = sorted(name for name in names if name.endswith(".safetensors"))
+        return models.read(
+            lambda name: f"{url}/{name}" if name in names else None, reading, weights
+        )
+    if is_location(reading.keys):
+        names.discard(locate(reading.keys)[1].removeprefix(f"{path}/"))
+    return _parts(fs, path, parts.among(fs, path, names, reading), reading)
+
+
+def _parts(fs: Any, folder: str, names: list[str], reading: Reading) -> Iterator[Block]:
+    return parts.joined(names, lambda name, how: formats.read(fs, f"{folder}/{name}", how), reading)
