@@ -141,6 +141,7 @@ TABLES = {
     "pandas json": (pd.DataFrame({"id": IDS, "embedding": LISTS}).to_json(), IDS),
     "numbers as text": (jsonl(records(id=IDS, embedding=CELLS["lists of text"])), IDS),
     "comments and commas": ("# made today\n" + jsonl(records(id=IDS, v=LISTS), ",\n"), IDS),
+    "a comment first": ("// made today\n" + json.dumps(LISTS, indent=1), ROWS),
     "indented records": ("".join(json.dumps(r, indent=1) for r in records(id=IDS, v=LISTS)), IDS),
 }
 

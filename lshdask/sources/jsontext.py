@@ -17,7 +17,7 @@ MOST_VALUE = 2**27  # characters in what must be parsed at once
 _COMMENT = re.compile(r"\s*(#|//)")
 _DOCUMENT = re.compile(r'\s*(\[\s*(\[\s*[-\d\["{]|\{\s*")|\{\s*"([^"\\\n]|\\.)*"\s*:|\[\s*\]\s*$)')
 _ARRAY = re.compile(r"\s*\[\s*[\[{]")
-_SPACE = re.compile(r"\s*")
+_SPACE = re.compile(r"(?:\s+|(?:#|//).*)*+")  # and comments
 _DECODER = json.JSONDecoder()
 
 
@@ -53,11 +53,7 @@ def read(stream: Stream, head: str, reading: Reading) -> Iterator[Block]:
     lines = _content(head)
     whole = any(not isinstance(_line(line), str) for line in lines[:3] if line[0] in "[{")
     long = len(lines) == 1 and stream.head.lstrip()[:1] == b"[" and not _ARRAY.match(lines[0])
-    if (
-        long
-        or (whole and len(lines) > 1 and not _ARRAY.match("".join(lines[:2])))
-        or _COMMENT.match(head)
-    ):
+    if long or (whole and len(lines) > 1 and not _ARRAY.match("".join(lines[:2]))):
         numbered = enumerate(decoding.lines(decoding.chunks(stream, reading.encoding)), 1)
         found = (
             (n, _line(text)) for n, text in numbered if text.strip() and not _COMMENT.match(text)
