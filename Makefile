@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 MODEL ?= sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: $(VENV)/.product
 	$(VENV)/bin/lshdask score hf://$(MODEL) --angle 60 -o density.parquet
@@ -15,6 +15,10 @@ lint: $(VENV)/.checks
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
+
+notebooks: $(VENV)/.checks
+	$(VENV)/bin/python -m jobs.notebooks
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; name one with PYTHON=")'

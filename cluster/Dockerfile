@@ -6,7 +6,6 @@ WORKDIR /app
 COPY pyproject.toml README.md ./
 COPY lshdask lshdask
 RUN pip install --no-cache-dir '.[s3]' && rm -r lshdask
-COPY jobs/nightly.py jobs/
 
 RUN useradd --create-home --uid 1000 lshdask && install -d -o lshdask /data
 USER 1000

@@ -17,7 +17,7 @@ services:
     deploy: {replicas: 2}
   nightly:
     <<: *node
-    command: [python, /app/jobs/nightly.py, /etc/lshdask/nightly.toml]
+    command: [lshdask, nightly, /etc/lshdask/nightly.toml]
     configs: [{source: nightly, target: /etc/lshdask/nightly.toml}]
     depends_on: [scheduler, worker]
     profiles: [job]

@@ -71,7 +71,7 @@ spec:
           containers:
             - name: nightly
               image: lshdask:0.1.0
-              args: [python, /app/jobs/nightly.py, /etc/lshdask/nightly.toml]
+              args: [lshdask, nightly, /etc/lshdask/nightly.toml]
               envFrom:
                 - secretRef: {name: lshdask-storage}
               resources:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from lshdask.core.metrics import METRICS, Rows
+from lshdask.core.options import Options, Ranges
 from lshdask.engine import tasks
-from lshdask.estimators import methods
-from lshdask.estimators.base import Estimator, Question
-from lshdask.estimators.combine import median_of_means
-from lshdask.metrics import METRICS, Rows
-from lshdask.options import Options, Ranges
+from lshdask.methods import registry
+from lshdask.methods.estimator import Estimator, Question
+from lshdask.methods.median_of_means import median_of_means
 
 
 class OneShard:
@@ -27,7 +27,7 @@ class OneShard:
         return self.rows.take(np.searchsorted(self.rows.ids, ids))
 
     def method(self, **options: Any) -> Any:
-        return methods.configure(self.question, Options(**options))
+        return registry.configure(self.question, Options(**options))
 
     def build(self, method: Estimator, draw: int) -> list[Any]:
         return tasks.build(method, self.rows, draw, None)

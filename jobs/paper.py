@@ -20,16 +20,16 @@ from matplotlib.figure import Figure
 import lshdask
 from jobs.one_shard import OneShard
 from lshdask.cli import guarded, printing
-from lshdask.errors import InputError
-from lshdask.estimators.bounds import distance_probability
-from lshdask.estimators.bucketed import Hashed
+from lshdask.core.errors import InputError
+from lshdask.core.metrics import Rows
+from lshdask.core.progress import Progress
 from lshdask.hashing.family import Projected
-from lshdask.metrics import Rows
-from lshdask.progress import Progress
+from lshdask.methods.paper.bounds import distance_probability
+from lshdask.methods.paper.counts_matrices import Buckets, addresses, build_buckets
+from lshdask.methods.paper.tables import Hashed
 from lshdask.report.plots import label_keys
 from lshdask.sources.blocks import Reading
 from lshdask.store.copying import read_source
-from lshdask.tables.buckets import Buckets, addresses, build_buckets
 
 TABLES = (1, 5, 10, 20, 30, 40)
 BUDGETS = (1000, 5000)

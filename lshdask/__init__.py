@@ -9,15 +9,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lshdask.errors import InputError, LshdaskError, LshdaskWarning
+from lshdask.core.errors import InputError, LshdaskError, LshdaskWarning
+from lshdask.core.version import VERSION
 
-if TYPE_CHECKING:
-    from lshdask.estimators import bounds
-    from lshdask.index import Index
-    from lshdask.opening import info, ingest, open
-    from lshdask.report.page import write_report
-
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Index",
     "InputError",
@@ -26,26 +21,34 @@ __all__ = [
     "bounds",
     "info",
     "ingest",
+    "nightly",
     "open",
     "write_report",
 ]
 
-# Loaded on first use, so that `lshdask --help` does not wait for Dask and Numba.
-_HOMES = {
-    "Index": "index",
-    "info": "opening",
-    "ingest": "opening",
-    "open": "opening",
-    "write_report": "report.page",
-}
+if TYPE_CHECKING:
+    from lshdask.api.index import Index
+    from lshdask.api.stores import info, ingest, open
+    from lshdask.methods.paper import bounds
+    from lshdask.nightly_job.run import nightly
+    from lshdask.report.page import write_report
+else:
+    # Loaded on first use, so that `lshdask --help` does not wait for Dask and Numba.
+    _HOMES = {
+        "Index": "api.index",
+        "info": "api.stores",
+        "ingest": "api.stores",
+        "nightly": "nightly_job.run",
+        "open": "api.stores",
+        "write_report": "report.page",
+    }
 
-
-def __getattr__(name: str) -> Any:
-    if name == "bounds":
-        return import_module("lshdask.estimators.bounds")
-    if name in _HOMES:
-        return getattr(import_module(f"lshdask.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'lshdask' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name == "bounds":
+            return import_module("lshdask.methods.paper.bounds")
+        if name in _HOMES:
+            return getattr(import_module(f"lshdask.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'lshdask' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

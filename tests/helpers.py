@@ -2,20 +2,22 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 import lshdask
+from lshdask.core.metrics import METRICS
+from lshdask.core.options import Options, Ranges
 from lshdask.engine import tasks
-from lshdask.estimators import methods
-from lshdask.estimators.base import Question
-from lshdask.estimators.combine import median_of_means
 from lshdask.hashing import family_name
-from lshdask.metrics import METRICS
-from lshdask.options import Options, Ranges
+from lshdask.methods import registry
+from lshdask.methods.estimator import Question
+from lshdask.methods.median_of_means import median_of_means
 
+ROOT = Path(__file__).parents[1]
 LSHDASK = [sys.executable, "-m", "lshdask"]
 
 
@@ -97,7 +99,7 @@ def totals_over_seeds(vectors, span, metric="angle", shards=1, seeds=24, adjust=
     ratios = []
     for seed in range(seeds):
         asked = question(vectors, span, metric, shards, seed, options.get("family"))
-        estimator = methods.configure(asked, Options(**options))
+        estimator = registry.configure(asked, Options(**options))
         estimator = adjust(estimator) if adjust else estimator
         ratios.append(estimate(estimator, rows, rows.take(slice(200))).sum() / truth.sum())
     return np.array(ratios)

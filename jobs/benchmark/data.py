@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lshdask import InputError
-from lshdask.files import replacing
+from lshdask.core.files import replacing
 from lshdask.sources.blocks import Reading
 from lshdask.store.copying import read_source
 

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from jobs.benchmark.data import Setting
 from jobs.benchmark.measure import Table, gigabytes, judged, timed
 from jobs.one_shard import OneShard
-from lshdask.estimators.base import BLOCK
 from lshdask.hashing.projections import PROJECTIONS
+from lshdask.methods.estimator import BLOCK
 from lshdask.store.writer import default_shard_rows
 
 _SEEDS = 6
@@ -81,8 +81,8 @@ def families(setting: Setting) -> None:
                 method, queries = shard.method(method="scan", tables=16), shard.queries(data.sample)
                 runs = [shard.count(method, shard.build(method, s), queries) for s in range(_SEEDS)]
                 errors, biases = np.array([judged(counts, data.truth) for counts in runs]).T
-                doubt = biases.std(ddof=1) / np.sqrt(_SEEDS)
-                row[name] = f"{biases.mean():+.2%} ± {doubt:.2%} ({errors.mean():.1%})"
+                standard_error = biases.std(ddof=1) / np.sqrt(_SEEDS)
+                row[name] = f"{biases.mean():+.2%} ± {standard_error:.2%} ({errors.mean():.1%})"
             table.add({"bias ± its standard error (error)": f"{data.name}, {metric}"} | row)
 
 

@@ -67,7 +67,7 @@ def formats(setting: Setting) -> None:
     table, rng = Table(), np.random.default_rng(0)
     setting.data.mkdir(exist_ok=True)
     for name, write in WRITERS.items():
-        peaks = {}
+        peaks: dict[str, str] = {}
         for rows in np.array([1, 10]) * (2000 if name == "xlsx" else setting.rows or 40_000):
             vectors = rng.standard_normal((rows, 128), np.float32).round(3)
             with tempfile.TemporaryDirectory(dir=setting.data) as scratch:

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any
 
 from lshdask.cli.arguments import parse
-from lshdask.errors import InputError, LshdaskError, LshdaskWarning, printable, redact
+from lshdask.core.errors import InputError, LshdaskError, LshdaskWarning, printable, redact
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -33,7 +33,7 @@ def _load(counting: bool) -> None:
     try:
         import_module("lshdask.cli.commands")
         if counting:
-            import_module("lshdask.index")
+            import_module("lshdask.api.index")
         gc.freeze()
     finally:
         gc.enable()

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-import lshdask
+from lshdask.core.version import VERSION
 
 SOURCE = "a store; a file, folder or pattern of vectors; an fsspec URL; or hf://OWNER/MODEL"
 _METHODS = "auto (the default), scan, lsh-count, multi-probe or exact"
@@ -57,7 +57,7 @@ def build() -> argparse.ArgumentParser:
         epilog="Try: lshdask score hf://openai-community/gpt2 --angle 60 -o density.parquet",
         allow_abbrev=False,  # an abbreviation would break when a later flag shares it
     )
-    parser.add_argument("--version", action="version", version=f"lshdask {lshdask.__version__}")
+    parser.add_argument("--version", action="version", version=f"lshdask {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
@@ -92,6 +92,10 @@ def build() -> argparse.ArgumentParser:
         _reading(working, "reading the source, or with a store the queries" if asks else "reading")
         working.add_argument("--shard-size", type=int, metavar="ROWS", help="of a new store")
         _cluster(working)
+
+    nightly = command("nightly", "ingest, score and publish, as a job's file says")
+    nightly.add_argument("job", help="a TOML file; see docs/scale.md")
+    nightly.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
 
     info = command("info", "say how a source would be read, or how a store or a result was made")
     info.add_argument("path", help="a source, a store or a Parquet result")

@@ -6,19 +6,19 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-import lshdask
-from lshdask import results
+from lshdask.api import stores
 from lshdask.cli import printing
-from lshdask.errors import InputError
-from lshdask.estimators.methods import method_for
-from lshdask.files import absolute
-from lshdask.metrics import metric_named
-from lshdask.options import Options, Ranges
-from lshdask.report import wording
+from lshdask.core.errors import InputError, redact
+from lshdask.core.files import absolute
+from lshdask.core.metrics import metric_named
+from lshdask.core.options import Options, Ranges
+from lshdask.methods.registry import method_for
+from lshdask.results import files as results
+from lshdask.results import wording
 from lshdask.store.copying import is_store
 
 if TYPE_CHECKING:
-    from lshdask.index import Index
+    from lshdask.api.index import Index
 
 _READING = ("keys", "limit", "skip_invalid", "tensor", "key_column", "vector_column", "encoding")
 _RANGE = ("angle", "cosine", "radius", "metric", "exclude_self")
@@ -51,14 +51,14 @@ def _index(args: Namespace, scratch: str | None = None) -> "Index":
     stored = is_store(args.source)
     reading = {} if stored and getattr(args, "queries", None) else _given(args, *_READING)
     if stored and not reading and args.shard_size is None:
-        return lshdask.open(args.source, **_given(args, *_CLUSTER))
+        return stores.open(args.source, **_given(args, *_CLUSTER))
     # Mistakes in the flags are found before a long read.
-    metric = args.metric or (lshdask.info(args.source)["metric"] if stored else "angle")
+    metric = args.metric or (stores.info(args.source)["metric"] if stored else "angle")
     method_for(Options(**_given(args, *_OPTIONS)))
     if getattr(args, "k", None) is None:
         Ranges.parse(metric_named(metric), args.angle, args.cosine, args.radius)
     rest = _given(args, "shard_size", *_CLUSTER) | reading
-    return lshdask.ingest(
+    return stores.ingest(
         args.source, metric=metric, scratch=scratch, progress=not args.quiet, **rest
     )
 
@@ -73,9 +73,9 @@ def score(args: Namespace) -> None:
 
 def ingest(args: Namespace) -> None:
     given = _given(args, *_READING, *_CLUSTER, "metric", "shard_size", "overwrite")
-    lshdask.ingest(args.source, args.store, progress=not args.quiet, **given).close()
+    stores.ingest(args.source, args.store, progress=not args.quiet, **given).close()
     if not args.quiet:
-        printing.pairs(wording.describe(lshdask.info(args.store)))
+        printing.pairs(wording.describe(stores.info(args.store)))
 
 
 def _ask(args: Namespace, method: str, **extra: Any) -> None:
@@ -102,7 +102,7 @@ def neighbors(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    facts = lshdask.info(args.path, **_given(args, *_READING, "metric"))
+    facts = stores.info(args.path, **_given(args, *_READING, "metric"))
     if args.json:
         print(json.dumps(facts))
     else:
@@ -111,4 +111,16 @@ def info(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     _check_output(args.output, args.result, args.against)
-    lshdask.write_report(args.result, args.output, against=args.against)
+    from lshdask.report.page import write_report
+
+    write_report(args.result, args.output, against=args.against)
+
+
+def nightly(args: Namespace) -> None:
+    from lshdask.nightly_job import run
+
+    record = run.nightly(args.job, progress=not args.quiet)
+    later = "passed, but a run that started later is already published"
+    if not args.quiet:
+        folder = redact(record["folder"])
+        print(f"published {folder}" if record["published"] else f"{folder} {later}")

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
-from lshdask.errors import printable
+from lshdask.core.errors import printable
 
 
 def pairs(lines: list[tuple[str, str]]) -> None:

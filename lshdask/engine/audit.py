@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.estimators.tuning import DENSE
+from lshdask.methods.estimator import DENSE
 
 
 def measure(

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, warn
-from lshdask.estimators.base import Estimator, Question
-from lshdask.estimators.methods import METHODS
-from lshdask.files import Location, absolute, locate, remove, remove_if_empty, replacing
-from lshdask.options import Options
+from lshdask.core.errors import InputError, warn
+from lshdask.core.files import Location, absolute, locate, remove, remove_if_empty, replacing
+from lshdask.core.options import Options
+from lshdask.methods.estimator import Estimator, Question
+from lshdask.methods.registry import METHODS
 from lshdask.store.reader import Store
 
 # Sums from two releases are added together, so any change to the pairs that a batch covers needs
@@ -83,11 +83,16 @@ class Checkpoint:
             return
         facts = {"format": FORMAT, "key": self.key, "batch_rows": state.batch_rows}
         facts |= {"method": state.estimator.name, "parameters": state.estimator.parameters()}
-        # A twin of this run that finishes first takes the folder away.
-        with suppress(FileNotFoundError), replacing(self.url) as file:
-            np.savez(
-                file, facts=json.dumps(facts), truth=state.truth, sums=state.sums, done=state.done
-            )
+        arrays: dict[str, Any] = {"truth": state.truth, "sums": state.sums, "done": state.done}
+        # A twin of this run that finishes first takes the draft away, but it can do so only once.
+        for last in (False, True):
+            try:
+                with replacing(self.url) as file:
+                    np.savez(file, facts=json.dumps(facts), **arrays)
+                break
+            except FileNotFoundError:
+                if last:
+                    raise
         end = time.monotonic()
         self._due = end + max(_LEAST_PAUSE, (end - start) / _OVERHEAD)
 

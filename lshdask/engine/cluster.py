@@ -16,12 +16,12 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
 from distributed.system import MEMORY_LIMIT
 
-import lshdask
-from lshdask.errors import InputError, LshdaskError, warn
-from lshdask.options import whole
+from lshdask.core.errors import InputError, LshdaskError, warn
+from lshdask.core.options import whole
+from lshdask.core.version import VERSION
 
 _LOOPBACK = "127.0.0.1"
-_VERSION = "lshdask:__version__"
+_VERSION_NAME = "lshdask:__version__"
 _FRESH = 1.0  # seconds for which a list of workers is trusted
 
 
@@ -105,20 +105,20 @@ class Cluster:
         if not addresses or self.embedded:
             return
         ask = pkgutil.resolve_name
-        answers = self.client.run(ask, _VERSION, workers=addresses, on_error="return")
+        answers = self.client.run(ask, _VERSION_NAME, workers=addresses, on_error="return")
         found = {f"worker {a}": v for a, v in answers.items() if not isinstance(v, OSError)}
         if not self._checked:
             try:
-                found["scheduler"] = self.client.run_on_scheduler(ask, _VERSION)
+                found["scheduler"] = self.client.run_on_scheduler(ask, _VERSION_NAME)
             except (ImportError, AttributeError) as error:
                 found["scheduler"] = error
         for name, version in found.items():
-            if version != lshdask.__version__:
+            if version != VERSION:
                 has = (
                     f"lshdask {version}" if isinstance(version, str) else f"no lshdask ({version})"
                 )
                 raise LshdaskError(
-                    f"the {name} has {has}; install lshdask {lshdask.__version__}, the client's "
+                    f"the {name} has {has}; install lshdask {VERSION}, the client's "
                     f"version, on the scheduler and on every worker"
                 )
         self._checked.update(addresses)
@@ -187,7 +187,10 @@ class Cluster:
 
 
 def _hurry(cluster: distributed.LocalCluster, client: distributed.Client) -> None:
-    """Dask holds messages for 2 to 10 ms to send them together, which a single count would feel."""
+    """Dask holds messages for 2 to 10 ms to send them together, which a single count would feel.
+
+    These attributes are not public. Without them all still works, and a test says that they went.
+    """
     with suppress(AttributeError):
         streams = [client.scheduler_comm, *(w.batched_stream for w in cluster.workers.values())]
         streams += [

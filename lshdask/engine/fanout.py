@@ -8,19 +8,19 @@ shard, which is quicker than sending it and gives the same numbers.
 import queue
 import uuid
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 
+from lshdask.core.errors import LshdaskError
+from lshdask.core.metrics import Metric
 from lshdask.engine import tasks
 from lshdask.engine.cluster import Cluster, Worker
 from lshdask.engine.memory import shards_held
-from lshdask.errors import LshdaskError
-from lshdask.estimators.base import Estimator
-from lshdask.metrics import Metric
+from lshdask.methods.estimator import Estimator
 from lshdask.store.reader import Store
 
 _AHEAD = 2  # tasks in flight for each thread
@@ -30,8 +30,8 @@ _AHEAD = 2  # tasks in flight for each thread
 class Work:
     estimator: Estimator
     function: Callable[..., Any]  # takes a tasks.Shard and a batch's arguments
-    batches: Callable[[int], Iterable[tuple[Any, tuple]]]  # a shard's (label, arguments)
-    landmarks: Future | None = None
+    batches: Sequence[Sequence[tuple[Any, tuple]]]  # each shard's (label, arguments)
+    pivots: Future | None = None
     warm: bool = True  # whether finished shards stay on the workers while there is room
 
 
@@ -76,7 +76,7 @@ class Shards:
 
     def fan_out(self, work: Work) -> Generator[tuple[Any, Any], None, None]:
         """Yield each batch's label and result, in any order."""
-        todo = {s: batches for s in range(self.store.shards) if (batches := deque(work.batches(s)))}
+        todo = {shard: deque(batches) for shard, batches in enumerate(work.batches) if batches}
         flying: dict[Any, _Flight] = {}
         busy: dict[str, Counter[int]] = defaultdict(Counter)
         landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -153,7 +153,7 @@ class Shards:
         if estimator.builds and held.estimator != estimator:
             held.estimator = estimator
             held.tables = self.submit(
-                tasks.build, estimator, held.rows, shard, work.landmarks, on=address
+                tasks.build, estimator, held.rows, shard, work.pivots, on=address
             )
         tables = held.tables if estimator.builds else None
         return self.submit(

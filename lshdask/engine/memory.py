@@ -2,13 +2,13 @@
 
 from distributed.system import MEMORY_LIMIT
 
+from lshdask.core.errors import InputError, size_text
 from lshdask.engine.cluster import Worker
-from lshdask.errors import InputError, size_text
-from lshdask.estimators.base import Estimator
+from lshdask.methods.estimator import Estimator
 
 _USABLE = 0.7  # Dask spills above this share of a worker's limit, and pauses soon after
 _PROCESS = 250e6  # Python, with Dask and Numba loaded
-_TASK = 40e6  # blocks of queries, gaps and candidates
+_TASK = 40e6  # blocks of queries, rdists and candidates
 
 
 def _sums_bytes(estimator: Estimator, rows: int) -> float:
@@ -20,7 +20,9 @@ def shards_held(estimator: Estimator, worker: Worker) -> int:
     rows = estimator.question.shard_rows
     tables = estimator.groups * estimator.table_bytes(rows)
     shard = rows * estimator.question.row_bytes + tables
-    working = _PROCESS + worker.threads * (_TASK + 3 * _sums_bytes(estimator, rows))
+    working = _PROCESS + worker.threads * (
+        _TASK + estimator.task_bytes(rows) + 3 * _sums_bytes(estimator, rows)
+    )
     if shard + working > 0.9 * worker.memory:
         raise InputError(
             f"a shard of {rows:,} rows needs {size_text(shard + working)} of memory, of which "

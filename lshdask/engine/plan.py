@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Future
 
+from lshdask.core.metrics import Metric, Rows
+from lshdask.core.options import Options
+from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.fanout import Shards, Work, result
-from lshdask.estimators.base import ONE, Estimator, Question
-from lshdask.estimators.exact import Exact
-from lshdask.estimators.methods import configure
-from lshdask.estimators.nearest import firsts, joined
-from lshdask.estimators.scan import Scan
-from lshdask.estimators.thinning import LANDMARKS
-from lshdask.estimators.tuning import Pilot, tune
-from lshdask.metrics import Metric, Rows
-from lshdask.options import Options
-from lshdask.progress import Progress
+from lshdask.methods.estimator import ONE, Estimator, Question
+from lshdask.methods.exact import Exact
+from lshdask.methods.nearest import firsts, joined
+from lshdask.methods.registry import configure
+from lshdask.methods.scan.estimator import Scan
+from lshdask.methods.scan.thinning import PIVOTS
+from lshdask.methods.scan.tuning import Pilot, tune
 from lshdask.store.reader import Store
 
-# The landmarks are counted exactly. So many of them tune the parameters and calibrate the
+# The pivots are counted exactly. So many of them tune the parameters and calibrate the
 # intervals; the audit measures both on the others.
 PILOT = 400
 _FEW = 24  # neighbours that are looked at for each of the pilot's rows
@@ -37,15 +37,15 @@ class Plan:
     estimator: Estimator
     sample: Sample
     truth: np.ndarray  # [sampled row, range], without the rows themselves
-    landmarks: Future  # the sampled rows' vectors
+    pivots: Future  # the sampled rows' vectors
 
 
 def draw_sample(store: Store, metric: Metric, seed: int) -> Sample:
     zeros = store.zero_rows if metric.name == "angle" else np.empty(0, np.int64)
     usable = store.rows - len(zeros)
-    ranks = np.random.default_rng([seed, 0]).choice(usable, min(LANDMARKS, usable), replace=False)
+    ranks = np.random.default_rng([seed, 0]).choice(usable, min(PIVOTS, usable), replace=False)
     ids = ranks + np.searchsorted(zeros - np.arange(len(zeros)), ranks, side="right")
-    return Sample(ids, len(ids) * PILOT // LANDMARKS)
+    return Sample(ids, len(ids) * PILOT // PIVOTS)
 
 
 def work_of(estimator: Estimator, queries: int | None) -> float:
@@ -88,15 +88,16 @@ def make_plan(
     question, exact = estimator.question, Exact(estimator.question, 1)
     shards.check(estimator)
     sample = draw_sample(shards.store, question.metric, question.seed)
-    landmarks = shards.submit(tasks.take, shards.store, question.metric, sample.ids)
+    pivots = shards.submit(tasks.take, shards.store, question.metric, sample.ids)
     tunable = isinstance(estimator, Scan) and sample.pilot > 1
     few = max(min(_FEW, -(-2 * _FEW // question.shards)), 3) if tunable else 0
     parts = [(slice(0, sample.pilot), few)]
     parts += [(slice(sample.pilot, len(sample.ids)), 0)] if audited else []
 
-    def batches(shard: int) -> list:
-        return [((shard, which), (landmarks, which, n)) for which, n in parts]
-
+    batches = [
+        [((shard, which), (pivots, which, n)) for which, n in parts]
+        for shard in range(question.shards)
+    ]
     sums, surveys = np.zeros((parts[-1][0].stop, len(question.ranges)), np.int64), {}
     progress.stage("Counting a sample exactly", question.shards * len(parts))
     for (shard, which), survey in shards.fan_out(Work(exact, tasks.survey, batches)):
@@ -108,16 +109,16 @@ def make_plan(
     if tunable:
         assert isinstance(estimator, Scan)
         counts = truth[: sample.pilot] + question.ranges.hold_zero
-        pilot = _pilot(result(landmarks), counts, [surveys[shard] for shard in sorted(surveys)])
+        pilot = _pilot(result(pivots), counts, [surveys[shard] for shard in sorted(surveys)])
         with tasks.one_blas_thread():
             estimator = tune(estimator, options, pilot, recall)
-    return Plan(estimator, sample, truth, landmarks)
+    return Plan(estimator, sample, truth, pivots)
 
 
-def _pilot(landmarks: Rows, counts: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
+def _pilot(pivots: Rows, counts: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
     sample = joined(survey.sample for survey in surveys)
     neighbours = Rows(*map(np.concatenate, zip(*(survey.neighbours for survey in surveys))))
     kept = firsts(sample.query, sample.weight, k=_FEW)
     return Pilot(
-        tasks.keep(landmarks), counts, sample.query[kept], neighbours.take(kept), sample.gap[kept]
+        tasks.keep(pivots), counts, sample.query[kept], neighbours.take(kept), sample.rdist[kept]
     )

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from lshdask.core.metrics import Rows
+from lshdask.core.options import Options
+from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.fanout import Shards, Work, result
 from lshdask.engine.memory import check_client
 from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quicker
-from lshdask.estimators.base import BLOCK, Estimator, Pairs, Question
-from lshdask.estimators.combine import Estimates, intervals, median_of_means
-from lshdask.estimators.exact import Exact
-from lshdask.estimators.methods import configure
-from lshdask.estimators.nearest import firsts, joined
-from lshdask.metrics import Rows
-from lshdask.options import Options
-from lshdask.progress import Progress
+from lshdask.methods.estimator import BLOCK, Estimator, Pairs, Question
+from lshdask.methods.exact import Exact
+from lshdask.methods.intervals import intervals
+from lshdask.methods.median_of_means import Estimates, median_of_means
+from lshdask.methods.nearest import firsts, joined
+from lshdask.methods.registry import configure
 
 _INLINE = 2**16  # bytes of queries that travel in each task, sooner than in one of their own
 _BATCH = 2**22  # bytes
@@ -52,7 +53,7 @@ class Queries:
             return estimator, estimates.count, estimates.count, estimates.count
         plan = known.plan
         if known.pilot is None:
-            rows = result(plan.landmarks).take(slice(plan.sample.pilot))
+            rows = result(plan.pivots).take(slice(plan.sample.pilot))
             known.pilot = self._estimate(estimator, known, rows, progress)
         return estimator, estimates.count, *intervals(estimates, known.pilot, plan.truth)
 
@@ -73,7 +74,7 @@ class Queries:
             found.append(pairs._replace(query=pairs.query + start))
         pairs = joined(found)
         other = pairs.row != queries.ids[pairs.query]  # of equal rows, the query itself comes first
-        return estimator, pairs.take(firsts(pairs.query, pairs.gap, other, pairs.row, k=k))
+        return estimator, pairs.take(firsts(pairs.query, pairs.rdist, other, pairs.row, k=k))
 
     def _choose(
         self,
@@ -119,7 +120,7 @@ class Queries:
         question, total = estimator.question, len(queries.ids)
         size = BLOCK >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
         step = max(_ROUND // (size * question.row_bytes), 1) * size
-        landmarks = known.plan.landmarks if known else None
+        pivots = known.plan.pivots if known else None
         progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)
         for first in range(0, total, step):
             batches: list[tuple[int, tuple]] = []
@@ -128,11 +129,7 @@ class Queries:
                 if block.vectors.nbytes > _INLINE:
                     block = self.shards.submit(tasks.keep, block)
                 batches.append((start, (block, *args)))
-            work = Work(estimator, function, _for_any_shard(batches), landmarks)
+            work = Work(estimator, function, [batches] * question.shards, pivots)
             for item in self.shards.fan_out(work):
                 progress.advance(1)
                 yield item
-
-
-def _for_any_shard(batches: list) -> Callable[[int], list]:
-    return lambda _: batches

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from lshdask.core.options import Options
+from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.checkpoint import Checkpoint, State
 from lshdask.engine.fanout import Shards, Work
 from lshdask.engine.memory import check_client
 from lshdask.engine.plan import Sample, draw_sample, exact_is_enough, make_plan, quicker, work_of
 from lshdask.engine.tasks import Batch
-from lshdask.estimators.base import BLOCK, Estimator, Question
-from lshdask.estimators.combine import intervals, median_of_means
-from lshdask.estimators.exact import Exact
-from lshdask.estimators.methods import configure
-from lshdask.options import Options
-from lshdask.progress import Progress
+from lshdask.methods.estimator import BLOCK, Estimator, Question
+from lshdask.methods.exact import Exact
+from lshdask.methods.intervals import intervals
+from lshdask.methods.median_of_means import median_of_means
+from lshdask.methods.registry import configure
 
 _BATCHES = 48  # at least about this many, so that workers finish together and little is redone
 _TASK_WORK = 2e7, 4e9  # nanoseconds: far above Dask's cost for a task, and short enough to stop
@@ -80,17 +81,17 @@ def score(
     check_client(estimator, store.rows)
     sample = draw_sample(store, question.metric, question.seed)
     if state := checkpoint and checkpoint.load():
-        landmarks = shards.submit(tasks.take, store, question.metric, sample.ids)
+        pivots = shards.submit(tasks.take, store, question.metric, sample.ids)
     else:
         estimator = Exact(question, 1) if exact_is_enough(question, options, None) else estimator
         plan = make_plan(shards, estimator, options, progress, audited=True)
-        estimator, landmarks = quicker(plan.estimator, options, None), plan.landmarks
+        estimator, pivots = quicker(plan.estimator, options, None), plan.pivots
         size = batch_rows(estimator)
         sums = np.zeros((estimator.groups, store.rows, len(question.ranges), 2), np.int64)
         done = np.zeros(sum(map(len, batches(estimator, size))), bool)
         state = State(estimator, size, plan.truth, sums, done)
     planned, resumed = time.perf_counter(), int(state.done.sum())
-    _sum_batches(shards, state, landmarks, checkpoint, progress)
+    _sum_batches(shards, state, pivots, checkpoint, progress)
 
     estimates = median_of_means(state.sums)
     pilot = estimates.take(sample.ids[: sample.pilot])
@@ -109,14 +110,15 @@ def score(
 
 
 def _sum_batches(
-    shards: Shards, state: State, landmarks: Any, checkpoint: Checkpoint | None, progress: Progress
+    shards: Shards, state: State, pivots: Any, checkpoint: Checkpoint | None, progress: Progress
 ) -> None:
     every = batches(state.estimator, state.batch_rows)
     pairs = np.array([covered for mine in every for _, covered in mine])
 
-    def left(shard: int) -> list:
-        return [(b.number, (shards.store, b)) for b, _ in every[shard] if not state.done[b.number]]
-
+    left = [
+        [(b.number, (shards.store, b)) for b, _ in mine if not state.done[b.number]]
+        for mine in every
+    ]
     if state.done.any():
         progress.note(
             f"Resuming from a checkpoint: {state.done.sum():,} of {len(pairs):,} batches are done"
@@ -124,7 +126,7 @@ def _sum_batches(
     progress.stage(f"Scoring by {state.estimator.name}", pairs[~state.done].sum())
     try:
         with closing(
-            shards.fan_out(Work(state.estimator, tasks.score, left, landmarks, warm=False))
+            shards.fan_out(Work(state.estimator, tasks.score, left, pivots, warm=False))
         ) as results:
             for number, parts in results:
                 state.adding = True

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lshdask.estimators.base import BLOCK, Estimator, Pairs, credit, without_self
-from lshdask.estimators.nearest import firsts, joined, k_nearest, remeasured
-from lshdask.metrics import Metric, Rows
-from lshdask.simd import aligned
+from lshdask.core.metrics import Metric, Rows
+from lshdask.core.simd import aligned
+from lshdask.methods.estimator import BLOCK, Estimator, Pairs, credit, without_self
+from lshdask.methods.nearest import firsts, joined, k_nearest, remeasured
 from lshdask.store.reader import Store
 
 _lock = threading.Lock()
@@ -71,10 +71,10 @@ def keep(rows: Rows) -> Rows:
 
 
 @one_blas_thread()
-def build(estimator: Estimator, rows: Rows, shard: int, landmarks: Rows | None) -> list[Any]:
+def build(estimator: Estimator, rows: Rows, shard: int, pivots: Rows | None) -> list[Any]:
     seed, groups = estimator.question.seed, range(estimator.groups if len(rows.ids) else 0)
     return [
-        estimator.build(rows, np.random.default_rng([seed, 2, shard, g]), landmarks) for g in groups
+        estimator.build(rows, np.random.default_rng([seed, 2, shard, g]), pivots) for g in groups
     ]
 
 
@@ -95,13 +95,13 @@ def _zeros(estimator: Estimator, rows: int) -> np.ndarray:
 def _visit(shard: Shard, queries: Rows, sums: np.ndarray, back: np.ndarray | None) -> None:
     """Credit each pair to its query in `sums`, and also to its row in `back` if that is given."""
     estimator, rows, tables = shard
-    gaps = estimator.question.ranges.gaps
+    rdists = estimator.question.ranges.rdists
     for group, table in enumerate(tables):
         for pairs in estimator.pairs(table, rows, queries):
             pairs = without_self(pairs, queries, rows)
-            credit(sums[group], pairs.query, pairs.gap, pairs.weight, gaps)
+            credit(sums[group], pairs.query, pairs.rdist, pairs.weight, rdists)
             if back is not None:
-                credit(back[group], pairs.row, pairs.gap, pairs.weight, gaps)
+                credit(back[group], pairs.row, pairs.rdist, pairs.weight, rdists)
 
 
 def count(shard: Shard, queries: Rows) -> np.ndarray:
@@ -118,12 +118,12 @@ def score(shard: Shard, store: Store, batch: Batch) -> list[tuple[int, np.ndarra
     question, parts = estimator.question, []
     back = _zeros(estimator, len(rows.ids))
     if batch.own:
-        gaps = question.ranges.gaps
+        rdists = question.ranges.rdists
         for start in range(batch.start, min(batch.stop, len(rows.ids)), BLOCK):
             for group, table in enumerate(tables):
                 for pairs in estimator.own_pairs(table, rows, start):
-                    credit(back[group], pairs.query, pairs.gap, pairs.weight, gaps)
-                    credit(back[group], pairs.row, pairs.gap, pairs.weight, gaps)
+                    credit(back[group], pairs.query, pairs.rdist, pairs.weight, rdists)
+                    credit(back[group], pairs.row, pairs.rdist, pairs.weight, rdists)
     else:
         for start, stored in store.blocks(range(batch.start, batch.stop), BLOCK):
             ids = np.arange(start, start + len(stored))
@@ -152,15 +152,15 @@ class Survey(NamedTuple):
     neighbours: Rows
 
 
-def survey(shard: Shard, landmarks: Rows, which: slice, few: int) -> Survey:
+def survey(shard: Shard, pivots: Rows, which: slice, few: int) -> Survey:
     estimator, rows, tables = shard
-    queries = keep(landmarks.take(which))
-    sums, gaps = _zeros(estimator, len(queries.ids)), estimator.question.ranges.gaps
+    queries = keep(pivots.take(which))
+    sums, rdists = _zeros(estimator, len(queries.ids)), estimator.question.ranges.rdists
     rng = np.random.default_rng([estimator.question.seed, 3, *rows.ids[:1]])
     sample, bar = Pairs.empty(0), np.full(len(queries.ids), float(few > 0))
     for pairs in estimator.pairs(None, rows, queries) if tables else ():
         pairs = without_self(pairs, queries, rows)
-        credit(sums[0], pairs.query, pairs.gap, pairs.weight, gaps)
+        credit(sums[0], pairs.query, pairs.rdist, pairs.weight, rdists)
         if few:
             pairs.weight[:] = rng.random(len(pairs.query), np.float32)
             sample = joined([sample, pairs.take(pairs.weight < bar[pairs.query])])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.hashing.family import Family, Projected
 from lshdask.hashing.hyperplanes import Hyperplanes
 from lshdask.hashing.parity import Parity
@@ -38,8 +38,8 @@ def family_name(metric: str, asked: str | None, dimensions: int) -> str:
 
 
 def separation(
-    family: Family, gap: Any, query_frame: np.ndarray, row_frame: np.ndarray
+    family: Family, rdist: Any, query_factors: np.ndarray, row_factors: np.ndarray
 ) -> np.ndarray:
-    """`family.separation` for NumPy arrays; the frames' last axis is (shift, along, scale)."""
-    shifted = gap + query_frame[..., 0] + query_frame[..., 1] * row_frame[..., 1]
-    return np.clip(family.base + shifted * query_frame[..., 2] * row_frame[..., 2], 0, 1)
+    """`family.separation` for NumPy arrays; the factors' last axis is (shift, along, scale)."""
+    shifted = rdist + query_factors[..., 0] + query_factors[..., 1] * row_factors[..., 1]
+    return np.clip(family.base + shifted * query_factors[..., 2] * row_factors[..., 2], 0, 1)

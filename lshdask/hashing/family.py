@@ -5,9 +5,9 @@ the vector holds that bit. Over the draw of the planes, one vector's margins are
 symmetric about zero.
 
 How likely two vectors' bits are to differ depends on one number from 0 to 1, their *separation*.
-It follows from their gap and each one's *frame* (shift, along, scale):
+It follows from their rdist and each one's *factors* (shift, along, scale):
 
-    separation = base + (gap + shift_q + along_q * along_x) * scale_q * scale_x
+    separation = base + (rdist + shift_q + along_q * along_x) * scale_q * scale_x
 
 That one formula lets every family share the same compiled kernels.
 """
@@ -18,8 +18,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lshdask.core.simd import inlined
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.simd import inlined
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Draw:
     name: str
     dimensions: int
     planes: int
-    reach: float  # the largest gap that counts as near
+    reach: float  # the largest rdist that counts as near
     centred: bool = False  # whether to take the rows' shared direction out before hashing
 
 
@@ -47,7 +47,7 @@ class Family(ABC):
         """float32, one row a vector and one column a plane."""
 
     @abstractmethod
-    def frames(self, vectors: np.ndarray) -> np.ndarray:
+    def factors(self, vectors: np.ndarray) -> np.ndarray:
         """float32 (shift, along, scale) for each vector."""
 
     @staticmethod
@@ -75,10 +75,10 @@ class Projected(Family):
         self.mean = spread.sum(0, dtype=np.float64) / max(len(spread), 1)
 
 
-def frames_of(count: int, *, shift: Any = 0, along: Any = 0, scale: Any) -> np.ndarray:
-    frames = np.empty((count, 3), np.float32)
-    frames[:, 0], frames[:, 1], frames[:, 2] = shift, along, scale
-    return frames
+def factors_of(count: int, *, shift: Any = 0, along: Any = 0, scale: Any) -> np.ndarray:
+    factors = np.empty((count, 3), np.float32)
+    factors[:, 0], factors[:, 1], factors[:, 2] = shift, along, scale
+    return factors
 
 
 def grid(cells: int) -> np.ndarray:
@@ -91,9 +91,9 @@ def grid(cells: int) -> np.ndarray:
 
 @inlined
 def grid_position(
-    base: float, gap: float, queries: np.ndarray, q: int, rows: np.ndarray, x: int
+    base: float, rdist: float, queries: np.ndarray, q: int, rows: np.ndarray, x: int
 ) -> Any:
-    """Where on the grid, from 0 to just under 1, the frames queries[q] and rows[x] put a gap."""
-    shifted = gap + queries[q, 0] + queries[q, 1] * rows[x, 1]
+    """Where on the grid, from 0 to under 1, the factors queries[q] and rows[x] put an rdist."""
+    shifted = rdist + queries[q, 0] + queries[q, 1] * rows[x, 1]
     separation = base + shifted * queries[q, 2] * rows[x, 2]
     return np.sqrt(min(max(separation, np.float32(0)), np.float32(0.999999)))

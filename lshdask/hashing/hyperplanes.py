@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lshdask.hashing.family import Draw, Projected, frames_of
+from lshdask.hashing.family import Draw, Projected, factors_of
 
 # The share of the mean direction that centring leaves in. With none, a row that lies along the
 # mean would have no direction left to hash.
@@ -25,10 +25,10 @@ class Hyperplanes(Projected):
         shared = np.multiply.outer((vectors @ self.centre) * np.float32(1 - _LEFT), self.centre)
         return self.project(np.subtract(vectors, shared, out=shared))
 
-    def frames(self, vectors: np.ndarray) -> np.ndarray:
-        # After centring, cos θ = (1 - gap / 2 - a b) / sqrt((1 - a²)(1 - b²)).
+    def factors(self, vectors: np.ndarray) -> np.ndarray:
+        # After centring, cos θ = (1 - rdist / 2 - a b) / sqrt((1 - a²)(1 - b²)).
         a = (vectors @ self.centre).astype(np.float64) * np.sqrt(1 - _LEFT**2)
-        return frames_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))
+        return factors_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))
 
     @staticmethod
     def flip(separation: np.ndarray) -> np.ndarray:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtr
 
-from lshdask.hashing.family import Draw, Projected, frames_of
-from lshdask.simd import kernel
+from lshdask.core.simd import kernel
+from lshdask.hashing.family import Draw, Projected, factors_of
 
-RADII_PER_CELL = 3.0  # a row on the rim then flips 27% of the bits, like one at 48°
+RADII_PER_CELL = 3.0  # a row at the threshold then flips 27% of the bits, like one at 48°
 _CELLS = range(-7, 8, 2)  # the odd cells within 7 standard deviations, at a distance up to w
 
 
@@ -25,8 +25,8 @@ class Parity(Projected):
         _fold(cells, self.offsets)
         return cells
 
-    def frames(self, vectors: np.ndarray) -> np.ndarray:
-        return frames_of(len(vectors), scale=1 / self.width)
+    def factors(self, vectors: np.ndarray) -> np.ndarray:
+        return factors_of(len(vectors), scale=1 / self.width)
 
     @staticmethod
     def flip(separation: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lshdask.hashing.family import Draw, Family, frames_of
+from lshdask.hashing.family import Draw, Family, factors_of
 
 
 class _Sampled(Family):
@@ -42,8 +42,8 @@ class BitSampling(_Sampled):
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         return self.signed(vectors.view(np.uint8).take(self.bytes, 1) & self.masks != 0)
 
-    def frames(self, vectors: np.ndarray) -> np.ndarray:
-        return frames_of(len(vectors), scale=self.dimensions**-0.5)
+    def factors(self, vectors: np.ndarray) -> np.ndarray:
+        return factors_of(len(vectors), scale=self.dimensions**-0.5)
 
 
 class UnarySampling(_Sampled):
@@ -65,10 +65,10 @@ class UnarySampling(_Sampled):
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         return self.signed(vectors.take(self.axes, 1) > self.cuts)
 
-    def frames(self, vectors: np.ndarray) -> np.ndarray:
+    def factors(self, vectors: np.ndarray) -> np.ndarray:
         # A query outside the box is this much farther from every row than the cuts can see.
         outside = np.zeros(len(vectors))
         for start in range(0, len(vectors), 4096):
             block = vectors[start : start + 4096]
             outside[start : start + 4096] = np.abs(block - block.clip(self.low, self.high)).sum(1)
-        return frames_of(len(vectors), shift=-outside, scale=self.length**-0.5)
+        return factors_of(len(vectors), shift=-outside, scale=self.length**-0.5)

@@ -11,10 +11,12 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from lshdask.errors import InputError, printable
-from lshdask.files import Location, check_writable, replacing
-from lshdask.report import changes, plots, wording
-from lshdask.results import facts_of, read_scores
+from lshdask.core.errors import InputError, printable
+from lshdask.core.files import Location, check_writable, replacing
+from lshdask.report import plots
+from lshdask.results import changes, wording
+from lshdask.results.files import read_scores
+from lshdask.results.tables import facts_of
 
 _LISTED = 20
 _RANGES = 6  # that the page shows
@@ -28,9 +30,24 @@ def write_report(
     *,
     against: Location | pd.DataFrame | None = None,
 ) -> None:
-    """Write a page on a result of `score`, given as its Parquet file or its table.
+    """Write a page on a result of `score`.
 
-    With an earlier result `against`, the page also lists the keys that are new, gone or moved.
+    Parameters
+    ----------
+    result
+        Its Parquet file, or its table.
+    output
+        The .html file to write.
+    against
+        An earlier result. The page then lists the keys that are new, gone or moved.
+
+    Examples
+    --------
+    >>> import lshdask, os, tempfile
+    >>> with lshdask.ingest([[1, 0], [1, 1]]) as index, tempfile.TemporaryDirectory() as folder:
+    ...     write_report(index.score(angle=60), f"{folder}/report.html")
+    ...     os.listdir(folder)
+    ['report.html']
     """
     if not str(output).lower().endswith((".html", ".htm")):
         raise InputError(f"the output {output} must end in .html")

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib import font_manager, ticker
 from matplotlib.figure import Figure
 
-from lshdask.errors import printable
-from lshdask.results import facts_of
+from lshdask.core.errors import printable
+from lshdask.results.files import facts_of
 
 _BLUE, _GREY = "#2b6cb0", "#718096"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import quoted
+from lshdask.core.errors import quoted
 from lshdask.sources import columns
 from lshdask.sources.blocks import (
     Block,

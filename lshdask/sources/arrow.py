@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.sources import cells, columns
 from lshdask.sources.blocks import BLOCK_VALUES, Block, Reading, as_text, squeezed
 from lshdask.sources.columns import Choice, Column

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, listing, quoted
-from lshdask.options import whole
+from lshdask.core.errors import InputError, listing, quoted
+from lshdask.core.options import whole
 
 MOST_DIMENSIONS = 2**16
 MOST_ROWS = 2**40

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted, some, warn
+from lshdask.core.errors import InputError, quoted, some, warn
 from lshdask.sources.blocks import Block, Origin, Reading, check_shape
 from lshdask.sources.precision import LARGEST, Rounding, too_small
 

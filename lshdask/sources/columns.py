@@ -13,7 +13,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from lshdask.errors import InputError, listing, quoted, warn
+from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.sources import cells
 from lshdask.sources.blocks import Origin, Reading, check_shape
 from lshdask.sources.cells import Kind

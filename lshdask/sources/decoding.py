@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-from lshdask.errors import InputError, quoted, warn
+from lshdask.core.errors import InputError, quoted, warn
 from lshdask.sources.streams import Stream
 
 MOST_LINE = 2**25

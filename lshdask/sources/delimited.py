@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from lshdask.errors import warn
+from lshdask.core.errors import warn
 from lshdask.sources import sheets
 from lshdask.sources.blocks import Block, Reading
 from lshdask.sources.cells import kind_of, values_in

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from lshdask.errors import InputError, extra
+from lshdask.core.errors import InputError, extra
 from lshdask.sources import sheets
 from lshdask.sources.blocks import Block, Reading, choose_table
 from lshdask.sources.headers import Row

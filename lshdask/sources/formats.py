@@ -6,7 +6,7 @@ from itertools import chain, islice
 from statistics import median_high
 from typing import Any
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.sources import (
     cells,
     decoding,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from lshdask.errors import InputError, extra, quoted, warn
+from lshdask.core.errors import InputError, extra, quoted, warn
 from lshdask.sources import arrays
 from lshdask.sources.blocks import Block, Reading
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from lshdask.errors import quoted, warn
+from lshdask.core.errors import quoted, warn
 from lshdask.sources.blocks import Reading
 from lshdask.sources.cells import Kind, unquoted, values_in
 from lshdask.sources.columns import ID, INDEX, KEY, LABEL, Column

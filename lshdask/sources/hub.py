@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from lshdask.errors import InputError, LshdaskError
+from lshdask.core.errors import InputError, LshdaskError
 from lshdask.sources import models
 from lshdask.sources.blocks import Block, Reading
 

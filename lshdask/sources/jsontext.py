@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.sources import decoding, records
 from lshdask.sources.blocks import Block, Reading
 from lshdask.sources.records import Record

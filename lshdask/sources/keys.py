@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 
-from lshdask.errors import InputError
-from lshdask.files import Location, is_web, locate
+from lshdask.core.errors import InputError
+from lshdask.core.files import Location, is_web, locate
 from lshdask.sources import columns, decoding, npy, streams, tokenizers
 from lshdask.sources.blocks import Reading, as_text
 from lshdask.sources.columns import Column

@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from lshdask.errors import InputError, listing, quoted, warn
-from lshdask.files import locate, small_file
+from lshdask.core.errors import InputError, listing, quoted, warn
+from lshdask.core.files import locate, small_file
 from lshdask.sources import safetensors, tokenizers
 from lshdask.sources.blocks import Block, Reading
 

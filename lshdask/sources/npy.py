@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from lshdask.errors import InputError, quoted, warn
+from lshdask.core.errors import InputError, quoted, warn
 from lshdask.sources import arrays
 from lshdask.sources.blocks import (
     Block,

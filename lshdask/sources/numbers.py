@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lshdask.errors import quoted, warn
-from lshdask.simd import kernel
+from lshdask.core.errors import quoted, warn
+from lshdask.core.simd import kernel
 
 NUMBER = re.compile(
     r"[-+−]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)"

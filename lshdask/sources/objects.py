@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.sources import arrays, parts, records, zarrs
 from lshdask.sources.blocks import Block, Reading, as_text
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from lshdask.errors import InputError, listing, warn
+from lshdask.core.errors import InputError, listing, warn
 from lshdask.sources.blocks import Block, Empty, Reading, choose_table
 
 _CLUTTER = re.compile(

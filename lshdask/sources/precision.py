@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lshdask.errors import InputError, warn
-from lshdask.options import Ranges
+from lshdask.core.errors import InputError, warn
+from lshdask.core.options import Ranges
 
 LARGEST = 1e15  # beyond this, squared distances overflow float32
 SMALLEST = 1e-15  # and below this they underflow

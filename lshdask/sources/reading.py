@@ -5,19 +5,27 @@ import os
 import posixpath
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 from fsspec.utils import glob_translate
 
-from lshdask.errors import InputError, printable, redact
-from lshdask.files import absolute, files_under, has_query, is_web, locate, small_file
+from lshdask.core.errors import InputError, printable, redact
+from lshdask.core.files import (
+    Location,
+    absolute,
+    files_under,
+    has_query,
+    is_web,
+    locate,
+    small_file,
+)
 from lshdask.sources import formats, hub, keys, models, objects, parts, zarrs
 from lshdask.sources.blocks import Block, Reading
 from lshdask.sources.checking import Checked, checked
 from lshdask.sources.streams import ZARR
 
 
-def is_location(source: Any) -> bool:
+def is_location(source: object) -> TypeGuard[Location]:
     return isinstance(source, str | os.PathLike)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from lshdask.errors import InputError, quoted, warn
+from lshdask.core.errors import InputError, quoted, warn
 from lshdask.sources import cells, columns
 from lshdask.sources.blocks import Block, Reading, as_text, block_rows
 from lshdask.sources.columns import Column

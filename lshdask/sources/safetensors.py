@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, listing, quoted
+from lshdask.core.errors import InputError, listing, quoted
 from lshdask.sources import tokenizers
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape, squeezed
 

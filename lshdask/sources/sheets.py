@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted, warn
+from lshdask.core.errors import InputError, quoted, warn
 from lshdask.sources import cells, columns
 from lshdask.sources.blocks import Block, NoVectors, Reading, block_rows
 from lshdask.sources.columns import Column

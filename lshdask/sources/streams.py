@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from lshdask.errors import InputError, listing, quoted
-from lshdask.files import is_web, open_stream, read_fully
+from lshdask.core.errors import InputError, listing, quoted
+from lshdask.core.files import is_web, open_stream, read_fully
 
 ZARR = ("zarr.json", ".zarray", ".zgroup")
 WORKBOOK = "xl/workbook.xml"

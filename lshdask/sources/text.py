@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted, some, warn
+from lshdask.core.errors import InputError, quoted, some, warn
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
 from lshdask.sources.headers import first_is_key, numbers_columns
 from lshdask.sources.numbers import (

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from lshdask.errors import InputError, warn
+from lshdask.core.errors import InputError, warn
 from lshdask.sources.blocks import as_text
 
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshdask.errors import InputError
+from lshdask.core.errors import InputError
 from lshdask.sources.blocks import MOST_DIMENSIONS, Block, Origin, Reading, block_rows, check_shape
 from lshdask.sources.streams import Stream
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshdask.errors import InputError, quoted
+from lshdask.core.errors import InputError, quoted
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
 from lshdask.sources.decoding import Decoder
 from lshdask.sources.streams import Stream

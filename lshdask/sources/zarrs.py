@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError, some, warn
+from lshdask.core.errors import InputError, some, warn
 from lshdask.sources import arrays
 from lshdask.sources.blocks import Block, Reading
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.errors import InputError
-from lshdask.files import Location, absolute, has_query, is_local, locate, small_file
+from lshdask.core.errors import InputError
+from lshdask.core.files import Location, absolute, has_query, is_local, locate, small_file
 from lshdask.store import layout
 
 _REQUESTS = 8  # chunks fetched at once from a remote store

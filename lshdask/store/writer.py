@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-import lshdask
-from lshdask.errors import InputError, redact
-from lshdask.files import (
+from lshdask.core.errors import InputError, redact
+from lshdask.core.files import (
     Location,
     copy_files,
     draft_of,
@@ -23,7 +22,8 @@ from lshdask.files import (
     make_folder,
     remove,
 )
-from lshdask.metrics import pack
+from lshdask.core.metrics import pack
+from lshdask.core.version import VERSION
 from lshdask.sources.checking import Checked
 from lshdask.store import layout
 from lshdask.store.reader import Store, attributes_at
@@ -87,7 +87,7 @@ def write_store(
             ),
             "source": redact(source),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
-            "version": lshdask.__version__,
+            "version": VERSION,
         }
         attributes["fingerprint"] = layout.fingerprint(attributes)
         group = {"zarr_format": 3, "node_type": "group", "attributes": {"lshdask": attributes}}

@@ -1,0 +1,1 @@
+"""Shared ground: errors, whole writes, progress, distances and ranges, vector instructions."""

@@ -1,0 +1,119 @@
+"""The four distances, and the one form in which kernels see vectors.
+
+Kernels compare reduced distances, *rdists* as scikit-learn calls them, which grow with distance and
+are cheaper to get: the squared chord between unit vectors for angles, the squared distance for
+Euclidean, and the distance itself for Manhattan and Hamming.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshdask.core.errors import InputError
+from lshdask.core.simd import ABSOLUTE, BITS, SQUARED, WIDTH, aligned, kernel
+
+FOREIGN = -1  # the id of a query that is not a row of the store
+
+
+class Rows(NamedTuple):
+    """Vectors as float32, zero-padded to whole cache lines, and their rows in the store."""
+
+    vectors: np.ndarray
+    ids: np.ndarray
+
+    def take(self, which: Any) -> "Rows":
+        return Rows(self.vectors[which], self.ids[which])
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    kind: int
+    to_rdist: Callable[[Any], Any]
+    to_distance: Callable[[Any], Any]
+    rounding: float  # the share of an rdist that float32 may lose; ranges are widened by it
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return metric_named, (self.name,)
+
+    def floats(self, dimensions: int) -> int:
+        """The floats that hold one vector, before padding."""
+        return -(-dimensions // 32) if self.kind == BITS else dimensions
+
+    def width(self, dimensions: int) -> int:
+        return -(-self.floats(dimensions) // WIDTH) * WIDTH
+
+    def fill(self, out: np.ndarray, stored: np.ndarray) -> np.ndarray:
+        """Write stored vectors to the top of `out`, and return the positions of those written.
+
+        Zero vectors have no angle, so that metric leaves them out.
+        """
+        if self.name == "angle":
+            return np.flatnonzero(_normalise(stored, out))
+        if self.kind == BITS:
+            out, stored = out.view(np.uint8), stored if stored.dtype == np.uint8 else pack(stored)
+        out[: len(stored), : stored.shape[1]] = stored
+        out[: len(stored), stored.shape[1] :] = 0
+        return np.arange(len(stored))
+
+    def prepare(self, stored: np.ndarray, ids: np.ndarray, dimensions: int) -> Rows:
+        out = aligned((len(stored), self.width(dimensions)), np.float32)
+        kept = self.fill(out, stored)
+        return Rows(out[: len(kept)], ids[kept])
+
+
+def pack(vectors: np.ndarray) -> np.ndarray:
+    """Vectors of 0 and 1, eight to a byte."""
+    odd = (vectors != 0) & (vectors != 1)
+    if odd.any():
+        raise InputError(
+            f"the Hamming distance needs vectors of 0 and 1, or bits packed in uint8, but one "
+            f"holds {vectors[odd][0]:g}; for sign bits, pass vectors > 0"
+        )
+    return np.packbits(vectors != 0, axis=1)
+
+
+def _normalise(stored: np.ndarray, out: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.einsum("ij,ij->i", stored, stored).astype(np.float64)
+    extreme = (squares < 1e-30) | (squares > 1e30)  # float32 would overflow or lose digits
+    squares[extreme] = np.square(stored[extreme], dtype=np.float64).sum(1)
+    _scale_rows(np.require(stored, np.float32, ("C", "A", "W")), np.sqrt(squares), out)
+    return squares > 0
+
+
+@kernel
+def _scale_rows(stored: np.ndarray, lengths: np.ndarray, out: np.ndarray) -> None:
+    written = 0
+    for i in range(len(stored)):
+        if lengths[i] > 0:
+            factor = 1 / lengths[i]
+            for k in range(stored.shape[1]):
+                out[written, k] = stored[i, k] * factor
+            for k in range(stored.shape[1], out.shape[1]):
+                out[written, k] = 0
+            written += 1
+
+
+def _chord_squared(degrees: Any) -> Any:
+    return (2 * np.sin(np.radians(degrees) / 2)) ** 2
+
+
+def _degrees(rdist: Any) -> Any:
+    return np.degrees(2 * np.arcsin(np.minimum(np.sqrt(rdist) / 2, 1)))
+
+
+METRICS = {
+    "angle": Metric("angle", SQUARED, _chord_squared, _degrees, 5e-7),
+    "euclidean": Metric("euclidean", SQUARED, np.square, np.sqrt, 2e-7),
+    "hamming": Metric("hamming", BITS, np.asarray, np.asarray, 0),
+    "manhattan": Metric("manhattan", ABSOLUTE, np.asarray, np.asarray, 1e-7),
+}
+
+
+def metric_named(name: str) -> Metric:
+    if name not in METRICS:
+        raise InputError(f"unknown metric {name!r}; choose from {', '.join(METRICS)}")
+    return METRICS[name]

@@ -1,0 +1,286 @@
+"""Vector operations for the Numba kernels, in portable LLVM IR.
+
+LLVM lowers each to what the running CPU has, from SSE2 or NEON to AVX-512. They take a
+C-contiguous array and a flat position in it, and check no bounds.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
+
+WIDTH = 16  # float32 values in one vector, and in one cache line
+SQUARED, ABSOLUTE, BITS = range(3)  # what `rdist` sums over the coordinates
+
+I1, I32, I64, F32 = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType()
+FLOATS, INTS = ir.VectorType(F32, WIDTH), ir.VectorType(I32, WIDTH)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, where a damaged file or a full disk costs only a compile."""
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return super().load_overload(*args)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*args)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and cache the code where a folder is writable."""
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _Cache(function)  # what `cache=True` does, with Numba's own class
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper for inner loops: it only reads its arrays, so it need not count references."""
+    options: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
+def operation(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's `intrinsic`; callers leave out the first argument, the typing context."""
+    return intrinsic(typer)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Emitter:
+    """The arguments of one operation, and shorthand for building its IR."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        self.context, self.b, self.types, self.args = context, builder, signature.args, args
+
+    def address(self, array: int, position: Any) -> Any:
+        struct = self.context.make_array(self.types[array])(self.context, self.b, self.args[array])
+        return self.b.gep(struct.data, [position])
+
+    def load(self, array: int, position: Any, kind: Any) -> Any:
+        return self.b.load(
+            self.b.bitcast(self.address(array, position), kind.as_pointer()), align=1
+        )
+
+    def store(self, array: int, position: Any, value: Any) -> None:
+        target = self.b.bitcast(self.address(array, position), value.type.as_pointer())
+        self.b.store(value, target, align=1)
+
+    def splat(self, value: Any, lanes: int) -> Any:
+        empty = ir.Constant(ir.VectorType(value.type, lanes), None)
+        first = self.b.insert_element(empty, value, I32(0))
+        return self.b.shuffle_vector(first, first, ir.Constant(ir.VectorType(I32, lanes), None))
+
+    def call(self, name: str, value: Any) -> Any:
+        kind = ir.FunctionType(value.type, [value.type])
+        return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), [value])
+
+    def full_add(self, x: Any, y: Any, z: Any, negated: bool) -> tuple[Any, Any]:
+        """The sum and the carry of three vectors of bits; the first may count as its inverse."""
+        b = self.b
+        if "+avx512f" not in self.context.codegen().magic_tuple()[2]:
+            odd = b.xor(x, y)
+            if negated:
+                return b.xor(b.not_(odd), z), b.xor(z, b.and_(odd, b.xor(y, z)))
+            return b.xor(odd, z), b.or_(b.and_(x, y), b.and_(odd, z))
+        # Left to itself, LLVM spends four instructions where these two truth tables do.
+        kind = ir.FunctionType(x.type, [x.type] * 3 + [I32])
+        logic = cgutils.get_or_insert_function(b.module, kind, "llvm.x86.avx512.pternlog.q.512")
+        total = b.call(logic, [z, x, y, I32(0x69 if negated else 0x96)])
+        return total, b.call(logic, [x, y, total, I32(0x4D if negated else 0xD4)])
+
+    def total(self, vector: Any) -> Any:
+        """Sum the lanes in a fixed order, so that every CPU rounds alike."""
+        lanes = vector.type.count
+        while lanes > 1:
+            lanes //= 2
+            halves = [
+                ir.Constant(ir.VectorType(I32, lanes), list(range(start, start + lanes)))
+                for start in (0, lanes)
+            ]
+            vector = self.b.fadd(*(self.b.shuffle_vector(vector, vector, h) for h in halves))
+        return self.b.extract_element(vector, I32(0))
+
+    def term(self, kind: int, x: Any, y: Any) -> Any:
+        """Each lane's share of an rdist. For BITS the floats only carry packed bits."""
+        if kind == BITS:
+            differing = self.b.xor(self.b.bitcast(x, INTS), self.b.bitcast(y, INTS))
+            return self.b.sitofp(self.call(f"llvm.ctpop.v{WIDTH}i32", differing), FLOATS)
+        step = self.b.fsub(x, y)
+        if kind == ABSOLUTE:
+            return self.call(f"llvm.fabs.v{WIDTH}f32", step)
+        return self.b.fmul(step, step)
+
+    def for_each_kind(self, kind: Any, body: Callable[[int], None]) -> None:
+        for case in (SQUARED, ABSOLUTE, BITS):
+            with self.b.if_then(self.b.icmp_signed("==", kind, I64(case))):
+                body(case)
+
+
+def emitted(body: Callable[[Emitter], Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = body(Emitter(context, builder, signature, args))
+        return context.get_dummy_value() if result is None else result
+
+    return generate
+
+
+@operation
+def lowest_bit(_: Any, word: Any) -> Any:
+    return types.intp(types.uint64), emitted(lambda e: e.b.cttz(e.args[0], I1(1)))
+
+
+@operation
+def popcount(_: Any, word: Any) -> Any:
+    return types.intp(types.uint64), emitted(lambda e: e.b.ctpop(e.args[0]))
+
+
+@operation
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    def body(e: Emitter) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        hint = cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0")
+        target = e.b.bitcast(e.address(0, e.args[1]), cgutils.voidptr_t)
+        e.b.call(hint, [target, I32(0), I32(2), I32(1)])
+
+    return types.none(array, types.intp), emitted(body)
+
+
+@operation
+def above(_: Any, values: Any, position: Any, sign: Any, floor: Any) -> Any:
+    """A word whose bit i says whether sign * values[position + i] > floor."""
+
+    def body(e: Emitter) -> Any:
+        signed = e.b.fmul(e.load(0, e.args[1], ir.VectorType(F32, 64)), e.splat(e.args[2], 64))
+        return e.b.bitcast(e.b.fcmp_ordered(">", signed, e.splat(e.args[3], 64)), I64)
+
+    return types.uint64(values, types.intp, types.float32, types.float32), emitted(body)
+
+
+@operation
+def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
+    """The rdist between left[i] and right[j], rows of `width` floats, a multiple of WIDTH."""
+
+    def body(e: Emitter) -> Any:
+        b, width = e.b, e.args[5]
+        sums = cgutils.alloca_once_value(b, ir.Constant(FLOATS, None))
+        first, second = b.mul(e.args[2], width), b.mul(e.args[4], width)
+
+        def add_terms(kind: int) -> None:
+            with cgutils.for_range_slice(b, I64(0), width, I64(WIDTH)) as (k, _):
+                x, y = e.load(1, b.add(first, k), FLOATS), e.load(3, b.add(second, k), FLOATS)
+                b.store(b.fadd(b.load(sums), e.term(kind, x, y)), sums)
+
+        e.for_each_kind(e.args[0], add_terms)
+        return e.total(b.load(sums))
+
+    index = types.intp
+    return types.float32(index, left, index, right, index, index), emitted(body)
+
+
+@operation
+def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
+    """The dot product of left[i] and right[j], rows of `width` int8, a multiple of 64."""
+
+    def body(e: Emitter) -> Any:
+        b, width = e.b, e.args[4]
+        narrow, wide = ir.VectorType(ir.IntType(8), 32), ir.VectorType(I32, 32)
+        sums = [cgutils.alloca_once_value(b, ir.Constant(INTS, None)) for _ in range(2)]
+        with cgutils.for_range_slice(b, I64(0), width, I64(64)) as (k, _):
+            for half, total in enumerate(sums):
+                starts = (
+                    b.add(b.mul(e.args[n + 1], width), b.add(k, I64(32 * half))) for n in (0, 2)
+                )
+                product = b.mul(
+                    *(b.sext(e.load(n, at, narrow), wide) for n, at in zip((0, 2), starts))
+                )
+                # Adding even lanes to odd ones is the pattern of a multiply-add instruction.
+                lanes = (ir.Constant(INTS, list(range(first, 32, 2))) for first in (0, 1))
+                pairs = b.add(*(b.shuffle_vector(product, product, which) for which in lanes))
+                b.store(b.add(b.load(total), pairs), total)
+        name, kind = f"llvm.vector.reduce.add.v{WIDTH}i32", ir.FunctionType(I32, [INTS])
+        reduce = cgutils.get_or_insert_function(b.module, kind, name)
+        return b.call(reduce, [b.add(*map(b.load, sums))])
+
+    index = types.intp
+    return types.int32(left, index, right, index, index), emitted(body)
+
+
+@operation
+def rdists_across(
+    _: Any, kind: Any, left: Any, i: Any, panel: Any, n: Any, out: Any, o: Any
+) -> Any:
+    """The rdists from n floats at left[i] to the 64 columns of panel (n x 64), into out[o:]."""
+
+    def body(e: Emitter) -> None:
+        b, starts = e.b, [I64(start) for start in range(0, 64, WIDTH)]
+        sums = [cgutils.alloca_once_value(b, ir.Constant(FLOATS, None)) for _ in starts]
+
+        def add_terms(kind: int) -> None:
+            with cgutils.for_range(b, e.args[4]) as loop:
+                x = e.splat(e.load(1, b.add(e.args[2], loop.index), F32), WIDTH)
+                for start, total in zip(starts, sums):
+                    y = e.load(3, b.add(b.mul(loop.index, I64(64)), start), FLOATS)
+                    b.store(b.fadd(b.load(total), e.term(kind, x, y)), total)
+
+        e.for_each_kind(e.args[0], add_terms)
+        for start, total in zip(starts, sums):
+            e.store(5, b.add(e.args[6], start), b.load(total))
+
+    index = types.intp
+    return types.none(index, left, index, panel, index, out, index), emitted(body)
+
+
+@operation
+def butterfly(_: Any, lines: Any, i: Any, j: Any) -> Any:
+    """Replace lines i and j, of WIDTH floats each, by their sum and their difference."""
+
+    def body(e: Emitter) -> None:
+        first, second = (e.b.mul(line, I64(WIDTH)) for line in e.args[1:])
+        x, y = e.load(0, first, FLOATS), e.load(0, second, FLOATS)
+        e.store(0, first, e.b.fadd(x, y))
+        e.store(0, second, e.b.fsub(x, y))
+
+    return types.none(lines, types.intp, types.intp), emitted(body)
+
+
+@operation
+def add_scaled(_: Any, target: Any, i: Any, source: Any, j: Any, factor: Any) -> Any:
+    """target[i] += factor * source[j], for lines of WIDTH floats."""
+
+    def body(e: Emitter) -> None:
+        into, start = e.b.mul(e.args[1], I64(WIDTH)), e.b.mul(e.args[3], I64(WIDTH))
+        scaled = e.b.fmul(e.load(2, start, FLOATS), e.splat(e.args[4], WIDTH))
+        e.store(0, into, e.b.fadd(e.load(0, into, FLOATS), scaled))
+
+    return types.none(target, types.intp, source, types.intp, types.float32), emitted(body)
+
+
+@kernel
+def scramble(salt: int, first: int, second: int) -> Any:
+    """32 random-looking bits that depend on the three integers alone (SplitMix64's finaliser)."""
+    z = np.uint64(salt) + np.uint64(first) * np.uint64(0x9E3779B97F4A7C15)
+    z += np.uint64(second) * np.uint64(0xD1B54A32D192ED03)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z >> np.uint64(32))

@@ -1,1 +1,0 @@
-"""The methods, one module each. None of them knows about Dask or the store."""

@@ -1,0 +1,198 @@
+"""What every method provides: the neighbours it found, each with 1 / P(finding it)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from lshdask.core.metrics import Metric, Rows
+from lshdask.core.options import Options, Ranges
+from lshdask.core.simd import WIDTH, inlined, kernel, prefetch, rdist
+from lshdask.hashing import FAMILIES
+from lshdask.hashing.family import Draw, Family
+
+# Queries reach a method in blocks of this many, cut at fixed rows. BLAS then rounds alike
+# however the blocks are grouped into tasks.
+BLOCK = 1024
+
+# Sums are integers, in units of 1 / ONE, so that the order of adding cannot change them.
+ONE = 2**20
+
+DENSE = 10  # error is measured on rows with a true count of this or more
+
+
+class Pairs(NamedTuple):
+    """Neighbours, as positions in the queries and in the shard's rows."""
+
+    query: np.ndarray
+    row: np.ndarray
+    rdist: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def empty(cls, room: int) -> Self:
+        return cls(*(np.empty(room, t) for t in (np.int32, np.int32, np.float32, np.float32)))
+
+    def take(self, which: Any) -> "Pairs":
+        return Pairs(*(column[which] for column in self))
+
+
+class Window(NamedTuple):
+    """The rdists worth keeping, in the form that kernels take."""
+
+    kind: int
+    least: np.float32
+    most: np.float32
+    ends: np.ndarray  # both ends of every range
+
+
+@dataclass(frozen=True)
+class Question:
+    """The facts of a run that do not depend on the method."""
+
+    ranges: Ranges
+    dimensions: int
+    rows: int
+    shard_rows: int
+    family: str
+    seed: int
+
+    @property
+    def metric(self) -> Metric:
+        return self.ranges.metric
+
+    @property
+    def shards(self) -> int:
+        return -(-self.rows // self.shard_rows)
+
+    @property
+    def window(self) -> Window:
+        return Window(self.metric.kind, *self.ranges.hull, np.unique(self.ranges.rdists))
+
+    @property
+    def family_type(self) -> type[Family]:
+        return FAMILIES[self.metric.name]
+
+    @property
+    def row_bytes(self) -> int:
+        return 4 * self.metric.width(self.dimensions) + 8
+
+    @property
+    def check_work(self) -> float:
+        """Nanoseconds to work out one rdist. Such figures steer choices; nothing reads a clock."""
+        return 10 + self.row_bytes / 32
+
+    def draw(self, planes: int, rows: Rows, rng: np.random.Generator, centred: bool) -> Family:
+        draw = Draw(self.family, self.dimensions, planes, float(self.window.most), centred)
+        return self.family_type(draw, rows.vectors, rng)
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A method with its parameters fixed. It holds no data, so it is cheap to send to workers."""
+
+    question: Question
+    groups: int
+
+    name: ClassVar[str]
+    accepts: ClassVar[tuple[str, ...]]  # the expert options that mean something to it
+    symmetric: ClassVar[bool] = False  # whether a pair's weight may be credited to both rows
+    builds: ClassVar[bool] = True  # whether it has tables
+
+    @classmethod
+    @abstractmethod
+    def configure(cls, question: Question, options: Options) -> Self: ...
+
+    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> Any:
+        """One group's tables for a shard."""
+        return None
+
+    @abstractmethod
+    def pairs(self, table: Any, rows: Rows, queries: Rows) -> Iterator[Pairs]:
+        """The neighbours found for a block of queries. Each item may reuse the last's memory."""
+
+    def own_pairs(self, table: Any, rows: Rows, start: int) -> Iterator[Pairs]:
+        """For symmetric methods: one block's share of the pairs within the shard, each once."""
+        raise NotImplementedError
+
+    def table_bytes(self, rows: int) -> float:
+        """The memory that one group's tables take for a shard of this many rows."""
+        return 0
+
+    def task_bytes(self, rows: int) -> float:
+        """What one running task needs besides, where that grows with the shard."""
+        return 0
+
+    def hash_work(self) -> float:
+        """Rough nanoseconds to hash one vector for one group."""
+        return 0
+
+    @abstractmethod
+    def query_work(self, rows: int) -> float:
+        """Rough nanoseconds for one query and one group on a shard of this many rows."""
+
+    def parameters(self) -> dict[str, Any]:
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "question"}
+        return own | ({"family": self.question.family} if "family" in self.accepts else {})
+
+
+def salt(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+@kernel
+def keep_near(
+    window: Window, queries: np.ndarray, rows: np.ndarray, pairs: Pairs, start: int, stop: int
+) -> int:
+    """Measure the candidates pairs[start:stop], close ranks on the near ones, return their end."""
+    query, row, rdists, weight = pairs
+    width, kept = rows.shape[1], start
+    for i in range(start, stop):
+        ahead = row[min(i + 6, stop - 1)] * width
+        for line in range(0, min(width, 8 * WIDTH), WIDTH):
+            prefetch(rows, ahead + line)
+        value = rdist(window.kind, queries, query[i], rows, row[i], width)
+        query[kept], row[kept], rdists[kept], weight[kept] = query[i], row[i], value, weight[i]
+        kept += (value >= window.least) & (value <= window.most)
+    return kept
+
+
+@inlined
+def interpolate(table: np.ndarray, line: int, position: float) -> float:
+    """table[line] at a position from 0 to just under 1."""
+    scaled = position * (table.shape[1] - 1)
+    cell = int(scaled)
+    return table[line, cell] + (scaled - cell) * (table[line, cell + 1] - table[line, cell])
+
+
+@kernel
+def credit(
+    sums: np.ndarray,
+    places: np.ndarray,
+    rdists: np.ndarray,
+    weights: np.ndarray,
+    ranges: np.ndarray,
+) -> None:
+    """Add each weight w to sums[place, range], as (w, w (w - 1)).
+
+    The second sum estimates the variance of the first, were neighbours found independently.
+    """
+    for i in range(len(places)):
+        w = np.float64(weights[i])
+        count, variance = np.int64(w * ONE + 0.5), np.int64(min(w * abs(w - 1), 1e9) * ONE)
+        for r in range(len(ranges)):
+            if ranges[r, 0] <= rdists[i] <= ranges[r, 1]:
+                sums[places[i], r, 0] += count
+                sums[places[i], r, 1] += variance
+
+
+def without_self(pairs: Pairs, queries: Rows, rows: Rows) -> Pairs:
+    """Drop a stored row's pairing with itself, which is known without estimating."""
+    if (
+        not len(rows.ids)
+        or not ((queries.ids >= rows.ids[0]) & (queries.ids <= rows.ids[-1])).any()
+    ):
+        return pairs
+    return pairs.take(queries.ids[pairs.query] != rows.ids[pairs.row])

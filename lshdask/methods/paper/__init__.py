@@ -1,0 +1,1 @@
+"""The paper: its tables, estimators, baselines and bounds."""

@@ -1,0 +1,76 @@
+"""The three estimators that the paper measures its own against."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lshdask.core.metrics import Rows
+from lshdask.core.options import Options
+from lshdask.methods.estimator import Estimator, Pairs, Question, keep_near, salt
+from lshdask.methods.paper.lsh_count import LshCount
+from lshdask.methods.paper.multi_probe import MultiProbe
+from lshdask.methods.paper.tables import SAMPLES, layout
+
+
+@dataclass(frozen=True)
+class SingleBucket(LshCount):
+    """Spring and Shrivastava: weigh every row in the query's own bucket of each table."""
+
+    name = "single-bucket"
+    accepts = ("tables", "bits", "groups", "family")
+
+    @classmethod
+    def configure(cls, question: Question, options: Options) -> Self:
+        groups, tables, bits, _ = layout(question, options, groups=1)
+        return cls(question, groups, tables, bits, samples=tables * question.rows, hamming=(0,))
+
+    def query_work(self, rows: int) -> float:
+        return self.group_tables * (500 + 20 * self.question.check_work * rows / 2**self.bits)
+
+
+@dataclass(frozen=True)
+class UnweightedProbe(MultiProbe):
+    """Lv and others: count the distinct neighbours met, which can only fall short."""
+
+    name = "multi-probe-unweighted"
+    weighted = False
+
+    @classmethod
+    def configure(cls, question: Question, options: Options) -> Self:
+        return super().configure(question, replace(options, groups=options.groups or 1))
+
+
+@dataclass(frozen=True)
+class Uniform(Estimator):
+    """Check rows drawn at random, without replacement."""
+
+    samples: int
+
+    name = "uniform"
+    accepts = ("samples", "groups")
+
+    @classmethod
+    def configure(cls, question: Question, options: Options) -> Self:
+        return cls(question, options.groups or 1, options.samples or SAMPLES)
+
+    def budget(self, rows: int) -> int:
+        return min(max(round(self.samples * rows / self.question.rows / self.groups), 1), rows)
+
+    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> int:
+        return salt(rng)
+
+    def pairs(self, table: int, rows: Rows, queries: Rows) -> Iterator[Pairs]:
+        budget, window = self.budget(len(rows.ids)), self.question.window
+        found = Pairs.empty(budget)
+        for q, own in enumerate(queries.ids):
+            rng = np.random.default_rng([table, own + 1])
+            found.row[:] = rng.choice(len(rows.ids), budget, replace=False, shuffle=False)
+            found.query[:], found.weight[:] = q, len(rows.ids) / budget
+            yield found.take(
+                slice(keep_near(window, queries.vectors, rows.vectors, found, 0, budget))
+            )
+
+    def query_work(self, rows: int) -> float:
+        return 50_000 + self.budget(rows) * (30 + 2 * self.question.check_work)

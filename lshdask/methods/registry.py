@@ -1,0 +1,29 @@
+"""The table of methods."""
+
+from lshdask.core.errors import InputError
+from lshdask.core.options import Options
+from lshdask.methods.estimator import Estimator, Question
+from lshdask.methods.exact import Exact
+from lshdask.methods.paper.baselines import SingleBucket, Uniform, UnweightedProbe
+from lshdask.methods.paper.lsh_count import LshCount
+from lshdask.methods.paper.multi_probe import MultiProbe
+from lshdask.methods.scan.estimator import Scan
+
+_ALL = (Scan, Exact, LshCount, MultiProbe, SingleBucket, UnweightedProbe, Uniform)
+METHODS: dict[str, type[Estimator]] = {"auto": Scan} | {method.name: method for method in _ALL}
+
+
+def method_for(options: Options) -> type[Estimator]:
+    """The method that `options` names. `auto` starts as `scan`, until the plan knows better."""
+    if options.method not in METHODS:
+        raise InputError(f"unknown method {options.method!r}; choose from {', '.join(METHODS)}")
+    method = METHODS[options.method]
+    for name in options.expert:
+        if name not in method.accepts:
+            users = ", ".join(other.name for other in _ALL if name in other.accepts)
+            raise InputError(f"method {options.method} has no use for {name}; it is for {users}")
+    return method
+
+
+def configure(question: Question, options: Options) -> Estimator:
+    return method_for(options).configure(question, options)

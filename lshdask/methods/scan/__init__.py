@@ -1,0 +1,1 @@
+"""`scan`: a vote over bit slices picks the candidates (docs/methods.md)."""

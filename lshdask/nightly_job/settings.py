@@ -1,0 +1,48 @@
+"""A job's TOML file."""
+
+import tomllib
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from lshdask.core.errors import InputError
+from lshdask.core.options import Options
+
+_READING = "keys limit skip_invalid tensor key_column vector_column encoding metric shard_size"
+_SETTINGS = {
+    "ingest": _READING.split(),
+    "score": ["angle", "cosine", "radius", "exclude_self", *(f.name for f in fields(Options))],
+    "cluster": ["scheduler", "workers"],
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    folder: str
+    ingest: dict[str, Any] = field(default_factory=dict)
+    score: dict[str, Any] = field(default_factory=dict)
+    cluster: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: Path) -> "Job":
+        try:
+            given = tomllib.loads(path.read_text("utf-8-sig"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {error}") from None
+        for section, known in ({"": ["source", "folder", *_SETTINGS]} | _SETTINGS).items():
+            table = given.get(section, {}) if section else given
+            if not isinstance(table, dict):
+                raise InputError(f"{path}: {section} must be a table, under [{section}]")
+            if unknown := table.keys() - set(known):
+                raise InputError(f"{path}: {min(unknown)!r} is not one of {', '.join(known)}")
+        if not all(isinstance(given.get(name), str) for name in ("source", "folder")):
+            raise InputError(f"{path} must give a source and a folder, both in quotes")
+        for table, name in (
+            (given, "source"),
+            (given, "folder"),
+            (given.get("ingest", {}), "keys"),
+        ):
+            if isinstance(table.get(name), str) and "://" not in table[name]:
+                table[name] = str(path.absolute().parent / Path(table[name]).expanduser())
+        return cls(**given)

@@ -1,1 +1,0 @@
-"""What a worker builds for one shard: bit slices, or buckets with their counts matrices."""

@@ -1,0 +1,77 @@
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, clustered
+
+import lshdask
+from lshdask import LshdaskWarning
+from lshdask.engine import scoring
+
+VECTORS = clustered(2500)
+
+
+RELEASED = ROOT / "tests/released"
+
+
+def interrupt(index, monkeypatch, **options):
+    """Stop a run as Ctrl-C would, once a few batches are done."""
+    done = []
+
+    def advance(progress, _):
+        done.extend([1] * progress._name.startswith("Scoring"))
+        if len(done) == 2:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(scoring.Progress, "advance", advance)
+        index.score(**options)
+
+
+@pytest.mark.filterwarnings("ignore:ERROR TARGET")
+@pytest.mark.parametrize("method", ["scan", "exact", "lsh-count", "multi-probe"])
+def test_a_stopped_run_goes_on(ingest, monkeypatch, tmp_path, method):
+    index = ingest(VECTORS, shard_size=700)
+    interrupt(index, monkeypatch, angle=55, method=method, output=tmp_path / "out.parquet")
+    table = index.score(angle=55, method=method, output=tmp_path / "out.parquet")
+    assert table.attrs["lshdask"]["batches_resumed"] == 2
+    assert table.equals(index.score(angle=55, method=method))
+    assert os.listdir(tmp_path) == ["out.parquet"]
+
+
+def test_a_checkpoint_of_anything_else_is_never_used(ingest, monkeypatch, tmp_path):
+    index, options = ingest(VECTORS, shard_size=700), {"angle": 55, "checkpoint": tmp_path / "c"}
+    interrupt(index, monkeypatch, **options)
+    runs = [index.score(**options | other) for other in ({"angle": 56}, {"seed": 1})]
+    runs.append(ingest(VECTORS[::-1], shard_size=700).score(**options))
+    (saved,) = (tmp_path / "c").iterdir()
+    saved.write_bytes(saved.read_bytes()[:-99])
+    with pytest.warns(LshdaskWarning, match="starting afresh"):
+        runs.append(index.score(**options))
+    assert [run.attrs["lshdask"]["batches_resumed"] for run in runs] == [0] * 4
+
+
+@pytest.mark.filterwarnings("ignore:ERROR TARGET")
+def test_files_of_format_1_still_open(client, tmp_path):
+    """`released/1` must never be rewritten: it stands for what users have stored."""
+    old = shutil.copytree(RELEASED / "1", tmp_path / "1")
+    result = pd.read_parquet(old / "density.parquet")
+    with lshdask.open(old / "store.zarr", client=client) as index:
+        resumed = index.score(angle=55, method="scan", checkpoint=old / "checkpoint")
+    assert resumed.attrs["lshdask"]["batches_resumed"] == 2
+    assert resumed["key"].tolist() == result["key"].tolist()
+    # BLAS rounds differently on other CPUs, which may flip a few bits.
+    assert np.isclose(resumed["count"], result["count"], rtol=1e-3).mean() > 0.95
+    assert lshdask.info(old / "density.parquet")["audit"]["rows"] == 180
+    lshdask.write_report(old / "density.parquet", tmp_path / "r.html", against=resumed)
+
+
+def test_a_checkpoint_that_cannot_be_saved_is_no_secret(ingest, monkeypatch, tmp_path):
+    def gone(*_, **__):
+        raise FileNotFoundError("no such bucket")
+
+    monkeypatch.setattr(np, "savez", gone)
+    with pytest.raises(FileNotFoundError, match="no such bucket"):
+        ingest(VECTORS).score(angle=55, checkpoint=tmp_path)

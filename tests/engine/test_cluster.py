@@ -1,0 +1,254 @@
+"""Real `dask scheduler` and `dask worker` processes, on loopback, and what goes wrong with them."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import yaml
+from distributed import Client
+from distributed.batched import BatchedSend
+from distributed.security import Security
+from helpers import LSHDASK, ROOT, clustered, command
+
+import lshdask
+from lshdask.nightly_job.settings import Job
+
+CLUSTER = ROOT / "cluster"
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+QUESTION = ["--angle", "55", "--method", "scan"]
+
+
+def until(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return found
+
+
+@contextmanager
+def running(*line, **options):
+    with subprocess.Popen([*map(str, line)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def cluster(port, folder, workers=2, env=None, security=None, worker_env=None):
+    """Yield a client, and a function that starts a worker."""
+    protocol = "tls" if security else "tcp"
+    address, env = f"{protocol}://127.0.0.1:{port}", os.environ | (env or {})
+    with ExitStack() as stack:
+        (folder / "workers").mkdir()
+        log = stack.enter_context((folder / "cluster.log").open("w"))
+        options = {"stderr": log, "cwd": folder / "workers"}
+        flags = [*LOOPBACK, "--protocol", protocol]
+
+        def worker():
+            line = *DASK, "worker", address, "--nthreads=1", "--no-nanny", *flags
+            return stack.enter_context(running(*line, env=env | (worker_env or {}), **options))
+
+        stack.enter_context(running(*DASK, "scheduler", "--port", port, *flags, env=env, **options))
+        started = [worker() for _ in range(workers)]
+        connected = Client(address, timeout=120, security=security, set_as_default=False)
+        client = stack.enter_context(connected)
+        client.wait_for_workers(workers, timeout=120)
+        yield client, started, worker
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory, client):
+    """A store of some hundred batches, and the numbers of an undisturbed run."""
+    store = tmp_path_factory.mktemp("job") / "s.zarr"
+    with lshdask.ingest(clustered(16_000), store, shard_size=1000, client=client) as index:
+        return store, index.score(angle=55, method="scan")
+
+
+def assert_same(output, expected):
+    assert pd.read_parquet(output).to_dict("list") == expected.to_dict("list")
+
+
+SLOWLY = """
+import time
+from lshdask.engine import tasks
+tasks.score = lambda *args, score=tasks.score, sleep=time.sleep: sleep(0.2) or score(*args)
+"""
+
+
+def scoring(store, output, client):
+    line = *LSHDASK, "score", store, *QUESTION, "-o", output
+    return running(
+        *line,
+        "--scheduler",
+        client.scheduler.address,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job inherits an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+
+
+def saved(output):
+    return list(Path(f"{output}.checkpoint").glob("score-*.npz"))
+
+
+def test_workers_may_die_and_join(job, port, tmp_path):
+    output = tmp_path / "d.parquet"
+    with cluster(port, tmp_path) as (client, workers, start):
+        client.run(exec, SLOWLY, {})
+        with scoring(job[0], output, client) as run:
+            until(lambda: saved(output))
+            for worker in workers:
+                worker.kill()
+                time.sleep(1.5)  # the other goes on alone; then there is none
+            assert not output.exists()
+            start()
+            assert run.wait(200) == 0, run.stderr.read()
+    assert_same(output, job[1])
+
+
+def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
+    output, done = tmp_path / "d.parquet", [0]
+
+    def progress():
+        return sum(np.load(path)["done"].sum() for path in saved(output))
+
+    with cluster(port, tmp_path) as (client, *_):
+        client.run(exec, SLOWLY, {})  # so that the run cannot end before the signal
+        for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
+            with scoring(job[0], output, client) as run:
+                until(lambda: progress() > done[-1])
+                run.send_signal(stop)
+                assert run.wait(100) == (-9 if stop == signal.SIGKILL else 1)
+                assert "Traceback" not in run.stderr.read()
+            assert not output.exists()
+            done.append(progress())
+        with scoring(job[0], output, client) as run:
+            assert run.wait(200) == 0
+    facts = lshdask.info(output)
+    assert 0 < facts["batches_resumed"] == done[-1] < facts["batches"]
+    assert_same(output, job[1])
+    assert not saved(output)
+
+
+def test_a_run_through_s3(job, port, tmp_path, s3):
+    fs, bucket = s3
+    with cluster(port, tmp_path) as (client, *_):
+        made = command("ingest", job[0], f"s3://{bucket}/s.zarr", "--shard-size", 1000)
+        line = "score", f"s3://{bucket}/s.zarr", *QUESTION, "-o", f"s3://{bucket}/d.parquet"
+        done = command(*line, "--scheduler", client.scheduler.address)
+    assert (made.returncode, done.returncode) == (0, 0), made.stderr + done.stderr
+    assert fs.ls(bucket, refresh=True) == [f"{bucket}/d.parquet", f"{bucket}/s.zarr"]
+    fs.get(f"{bucket}/d.parquet", str(tmp_path / "d.parquet"))
+    assert_same(tmp_path / "d.parquet", job[1])
+    said = done.stdout + done.stderr + (tmp_path / "cluster.log").read_text()
+    assert "dummy-secret" not in said + str(lshdask.info(tmp_path / "d.parquet"))
+
+
+def test_a_run_over_tls(job, port, tmp_path):
+    security, prefix = Security.temporary(), "DASK_DISTRIBUTED__COMM__"
+    (tmp_path / "cert").write_text(security.tls_ca_file)
+    (tmp_path / "key").write_text(security.tls_client_key)
+    env = {f"{prefix}REQUIRE_ENCRYPTION": "True", f"{prefix}TLS__CA_FILE": str(tmp_path / "cert")}
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        env |= {f"{prefix}TLS__{role}__{n.upper()}": str(tmp_path / n) for n in ("cert", "key")}
+    with cluster(port, tmp_path, env=env, security=security):
+        flags = "-o", tmp_path / "d.parquet", "--scheduler", f"tls://127.0.0.1:{port}"
+        done = command("score", job[0], *QUESTION, *flags, env=os.environ | env)
+    assert done.returncode == 0, done.stderr
+    assert_same(tmp_path / "d.parquet", job[1])
+
+
+@pytest.mark.parametrize(
+    "module, words",
+    [("__version__ = '0.0.1'", "lshdask 0.0.1"), ("raise ImportError", "no lshdask")],
+)
+def test_a_worker_needs_the_same_version(job, port, tmp_path, module, words):
+    (tmp_path / "lshdask.py").write_text(module)
+    with (
+        cluster(port, tmp_path, 1, worker_env={"PYTHONPATH": str(tmp_path)}) as (client, *_),
+        lshdask.open(job[0], client=client) as index,
+        pytest.raises(lshdask.LshdaskError, match=f"worker .* has {words}"),
+    ):
+        index.count("1", angle=55)
+
+
+def test_credentials_stay_out_of_messages_and_metadata(ingest, tmp_path):
+    source = "memory://user:secret@host/v.txt?token=secret"
+    with pytest.raises(lshdask.InputError) as caught:
+        ingest(source)
+    with fsspec.open(source, "w") as file:
+        file.write("a 0.5 1\nb 1.5 2\n")
+    facts = ingest(source, tmp_path / "s").score(angle=60).attrs
+    assert "secret" not in f"{caught.value} {facts} {(tmp_path / 's/zarr.json').read_text()}"
+
+
+def test_the_local_script_starts_and_stops_a_cluster(job, port):
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    with running(
+        CLUSTER / "local.sh", 1, "2GB", port, env=env, stderr=subprocess.DEVNULL
+    ) as script:
+        try:
+            with Client(f"tcp://127.0.0.1:{port}", timeout=120), lshdask.open(job[0]) as index:
+                assert index.count("1", angle=180)["count"][0] == 16_000
+                assert str(port) in index._repr_html_()
+        finally:
+            family = psutil.Process(script.pid).children(recursive=True)
+            script.terminate()
+            script.wait(60)
+    until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+
+
+def test_the_slurm_launcher_runs_a_command_on_its_jobs(job, tmp_path):
+    """`sbatch` and `scancel` are stand-ins that run the generated job script here."""
+    scripts = {
+        "sbatch": 'cp "$1" job.sh; setsid bash job.sh >job.log 2>&1 & echo Submitted batch job $!',
+        "scancel": 'kill -- "-$1"',
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    env["DASK_JOBQUEUE__SLURM__WORKER_EXTRA_ARGS"] = str(LOOPBACK)
+    launcher = [sys.executable, CLUSTER / "slurm.py", "--jobs=1", "--cores=2", "--host=127.0.0.1"]
+    line = [*launcher, "--memory=2GiB", "--", *LSHDASK, "score", job[0], *QUESTION, "-od.parquet"]
+    done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert all(w in (tmp_path / "job.sh").read_text() for w in ("--cpus-per-task=2", "tls://"))
+    assert_same(tmp_path / "d.parquet", job[1])
+
+
+def test_the_manifests_hold_valid_settings_for_their_own_schedulers(tmp_path):
+    def settings(text):
+        (tmp_path / "nightly.toml").write_text(text)
+        return Job.read(tmp_path / "nightly.toml")
+
+    compose = yaml.safe_load((CLUSTER / "compose.yaml").read_text())
+    address = settings(compose["configs"]["nightly"]["content"]).cluster["scheduler"]
+    assert address in compose["services"]["worker"]["command"]
+    assert not any("ports" in service for service in compose["services"].values())
+
+    kinds = {d["kind"]: d for d in yaml.safe_load_all((CLUSTER / "kubernetes.yaml").read_text())}
+    address = settings(kinds["ConfigMap"]["data"]["nightly.toml"]).cluster["scheduler"]
+    assert address == f"tcp://{kinds['DaskCluster']['metadata']['name']}-scheduler:8786"
+
+
+def test_dask_still_has_the_private_streams_that_we_hurry(client):
+    """If this fails, Dask has changed: mend `cluster._hurry`, or delete it."""
+    cluster = client.cluster
+    streams = [client.scheduler_comm, *(w.batched_stream for w in cluster.workers.values())]
+    streams += [*cluster.scheduler.client_comms.values(), *cluster.scheduler.stream_comms.values()]
+    assert [stream.interval for stream in streams] == [0.0005] * 4
+    assert BatchedSend("2ms").interval == 0.002

@@ -1,0 +1,197 @@
+"""The paper's tables, sampler, estimators and bounds."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    assert_rate,
+    assert_unbiased,
+    clustered,
+    estimate,
+    for_metric,
+    pair_at,
+    prepared,
+    question,
+    totals_over_seeds,
+    true_counts,
+)
+from scipy.stats import chisquare
+
+from jobs import paper
+from lshdask import InputError, bounds
+from lshdask.core.options import Options
+from lshdask.methods import registry
+from lshdask.methods.estimator import ONE
+from lshdask.methods.median_of_means import median_of_means
+from lshdask.methods.paper.counts_matrices import build_buckets, counts_vectors, matrix_line
+from lshdask.methods.paper.hamming_sampler import draw_rows, sample
+from lshdask.methods.paper.multi_probe import likeliest
+
+BITS = 6
+WHERE = (np.random.default_rng(0).random((400, 3)) ** 2 * 2**BITS).astype(np.int32)
+BUCKETS = build_buckets(WHERE, BITS, farthest=BITS)
+WEIGHTED = {
+    "lsh-count": {"tables": 8, "bits": 8, "hamming": 2, "samples": 300},
+    "multi-probe": {"tables": 6, "bits": 9, "samples": 120},
+    "single-bucket": {"tables": 20, "bits": 6},
+    "uniform": {"samples": 300},
+}
+
+
+def line_at(k, i, s):
+    line = np.empty(BITS, np.int32)
+    matrix_line(BUCKETS.starts, BUCKETS.matrices, k, i, s, line)
+    return line
+
+
+def test_counts_vectors_equal_brute_force():
+    apart = np.bitwise_count(np.arange(2**BITS)[:, None] ^ WHERE[:, 0])
+    expected = [np.bincount(row, minlength=BITS + 1) for row in apart]
+    assert np.array_equal(counts_vectors(np.diff(BUCKETS.starts[0])), expected)
+
+
+def test_counts_matrices_equal_brute_force():
+    for k, i, s in itertools.product(range(3), range(2**BITS), range(BITS + 1)):
+        differing = WHERE[:, k] ^ i
+        at_distance = differing[np.bitwise_count(differing) == s]
+        assert list(line_at(k, i, s)) == [(at_distance % 2**a == 0).sum() for a in range(BITS)]
+
+
+def test_the_sampler_gives_each_row_at_a_distance_one_rank():
+    for i, s in itertools.product((0, 21, 63), range(BITS + 1)):
+        line = line_at(1, i, s)
+        ranks, out = np.arange(line[0], dtype=np.int32), np.empty(line[0], np.int32)
+        sample(BUCKETS, 1, i, s, line, ranks, out)
+        assert sorted(out) == list(np.flatnonzero(np.bitwise_count(WHERE[:, 1] ^ i) == s))
+
+
+def test_the_sampler_is_uniform_over_the_tables():
+    address, hamming, out = np.int32([5, 40, 17]), np.array([0, 2, 3]), np.empty(1, np.int32)
+    times, drawn = np.isin(np.bitwise_count(WHERE ^ address), hamming).sum(1), np.zeros(400)
+    for phase in np.random.default_rng(0).random(30_000):
+        draw_rows(BUCKETS, address, hamming, 1, phase, out)
+        drawn[out[0]] += 1
+    assert not drawn[times == 0].any()
+    assert chisquare(drawn[times > 0], 30_000 * times[times > 0] / times.sum()).pvalue > 0.01
+
+
+def test_a_pool_smaller_than_the_budget_is_read_whole():
+    address, out = np.int32([5, 40, 17]), np.empty(5000, np.int32)
+    drawn, step = draw_rows(BUCKETS, address, np.array([0, 1]), 5000, 0.7, out)
+    times = (np.bitwise_count(WHERE ^ address) <= 1).sum(1)
+    assert step == 1
+    assert np.array_equal(np.bincount(out[:drawn], minlength=400), times)
+
+
+@pytest.mark.parametrize("wanted", [1, 7, 100, 256])
+def test_the_probing_order_equals_brute_force(wanted):
+    flips, masks = np.random.default_rng(0).uniform(0.01, 0.7, 8), np.empty(wanted, np.int32)
+    flipped = np.arange(256)[:, None] >> np.arange(8) & 1
+    likeliest(flips, masks)
+    assert list(masks) == list(np.argsort(-np.where(flipped, flips, 1 - flips).prod(1))[:wanted])
+
+
+def hamming_distances(vectors, bits):
+    planes = np.random.default_rng(0).standard_normal((40_000, bits, vectors.shape[1]))
+    signs = planes @ vectors.T > 0
+    return (signs[..., 1:] != signs[..., :1]).sum(1)
+
+
+@pytest.mark.parametrize("degrees, hamming", [(20, [0]), (60, [0, 1, 2]), (60, [1, 4]), (120, [7])])
+def test_equation_1_matches_simulation(degrees, hamming):
+    landed = np.isin(hamming_distances(pair_at(degrees, 2), 10), hamming)
+    assert_rate(landed, bounds.collision_probability(degrees, bits=10, hamming=hamming))
+
+
+@pytest.mark.parametrize("hamming", [[0, 1, 2], [1, 3], [4, 5, 6]], ids=str)
+def test_theorem_6_matches_simulation(hamming):
+    vectors = np.array([[1, 0, 0], [0.5, 0.8, 0.2], [0.4, 0.3, 0.9]])
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    angles = np.degrees(np.arccos((vectors @ vectors.T)[np.triu_indices(3, 1)]))
+    both = np.isin(hamming_distances(vectors, 7), hamming).all(1)
+    assert_rate(both, bounds.joint_collision_probability(*angles, bits=7, hamming=hamming))
+
+
+def test_theorem_1_gives_a_budget_that_keeps_its_promise(ingest):
+    vectors = clustered(600)
+    truth = true_counts(vectors, 55)
+    budget = bounds.lsh_count(
+        epsilon=0.4, delta=0.1, angle=55, bits=6, hamming=2, pool=300, count=20
+    )
+    least = bounds.collision_probability(55, bits=6, hamming=2)
+    assert budget.tables == budget.groups * np.ceil(8 / (0.4**2 * least))
+    options = {"method": "lsh-count", "bits": 6, "hamming": 2} | budget._asdict()
+    counts = ingest(vectors).score(angle=55, **options)["count"]
+    assert (np.abs(counts / truth - 1) <= 0.4)[truth >= 20].mean() >= 0.9
+
+
+def test_theorem_2_needs_more_groups_for_more_certainty():
+    sure, surer = (
+        bounds.multi_probe(epsilon=0.5, delta=delta, probability=0.25, buckets=10)
+        for delta in (0.2, 1e-6)
+    )
+    assert sure == (128, 1280, 1)
+    assert surer.groups > 10
+    assert surer.tables == 128 * surer.groups
+    with pytest.raises(InputError, match="delta"):
+        bounds.multi_probe(epsilon=0.5, delta=0, probability=0.25, buckets=10)
+
+
+@pytest.mark.parametrize("span", [55, (45, 65)], ids=str)
+@pytest.mark.parametrize("shards", [1, 4])
+@pytest.mark.parametrize("method", WEIGHTED)
+def test_unbiased_with_one_group(method, shards, span):
+    options = {"method": method, "groups": 1} | WEIGHTED[method]
+    assert_unbiased(totals_over_seeds(clustered(), span, "angle", shards, seeds=30, **options))
+
+
+@pytest.mark.parametrize(
+    "metric, method",
+    [
+        ("euclidean", "multi-probe"),
+        *((m, "lsh-count") for m in ("euclidean", "hamming", "manhattan")),
+    ],
+)
+def test_unbiased_for_other_metrics(metric, method):
+    options = {"method": method, "groups": 1} | WEIGHTED[method]
+    assert_unbiased(totals_over_seeds(*for_metric(metric), metric, 2, seeds=30, **options))
+
+
+def test_unweighted_multi_probe_can_only_fall_short():
+    vectors = clustered()
+    options = Options(method="multi-probe-unweighted", tables=6, bits=9, samples=24)
+    rows, truth = prepared(vectors), true_counts(vectors, 55) - 1
+    counts = estimate(registry.configure(question(vectors, 55), options), rows, rows)
+    assert (counts <= truth).all()
+    assert 0.3 < counts.sum() / truth.sum() < 0.95
+
+
+def test_the_median_is_over_groups():
+    sums = np.zeros((3, 1, 1, 2), np.int64)
+    sums[:, 0, 0, 0] = np.array([1, 100, 4]) * ONE
+    assert median_of_means(sums).count == [[4]]
+
+
+def test_shards_are_summed_before_the_median(ingest):
+    """A group seldom meets a neighbour on one shard, so a median there would give about zero."""
+    vectors = clustered(600)
+    options = {"method": "uniform", "groups": 5, "samples": 5 * 60}
+    counts = ingest(vectors, shard_size=40).count(vectors[:50], angle=55, **options)["count"]
+    assert counts.sum() / true_counts(vectors, 55)[:50].sum() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("options", [{"bits": 30, "hamming": 5}, {"bits": 40}], ids=str)
+def test_tables_that_cannot_fit_are_refused_with_their_size(ingest, options):
+    with pytest.raises(InputError, match=r"\d [GT]B of memory"):
+        ingest(clustered(100)).score(angle=60, method="lsh-count", **options)
+
+
+def test_the_experiments_run_on_any_vocabulary(tmp_path, capsys):
+    np.save(tmp_path / "v.npy", clustered(600))
+    assert paper.main([str(tmp_path / "v.npy"), "3", "4", "--trials=2", f"-o{tmp_path}"]) == 0
+    assert str(true_counts(clustered(600), 60)[3]) in capsys.readouterr().out
+    assert len(list(tmp_path.glob("figure-*.png"))) == 10
+    means = pd.read_csv(tmp_path / "means.csv", index_col=[0, 1, 2])
+    assert (means.loc["bias", 5, 40] < means.loc["bias", 0, 1]).all()

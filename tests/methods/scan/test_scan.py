@@ -1,0 +1,149 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import (
+    assert_rate,
+    assert_unbiased,
+    clustered,
+    distances,
+    for_metric,
+    pair_at,
+    prepared,
+    question,
+    totals_over_seeds,
+    true_counts,
+)
+
+from lshdask.core.metrics import METRICS
+from lshdask.hashing import separation
+from lshdask.hashing.family import grid
+from lshdask.hashing.hyperplanes import Hyperplanes
+from lshdask.methods.nearest import joined
+from lshdask.methods.scan import thinning
+from lshdask.methods.scan.codes import OFF, STEP, empty_codes, encode
+from lshdask.methods.scan.estimator import Scan
+from lshdask.methods.scan.inclusion import inclusion, limits
+from lshdask.methods.scan.slices import TILE
+
+SHAPES = {
+    "clustered": clustered(),
+    "off-centre": clustered() + 0.7,
+    "duplicate-heavy": clustered(150).repeat(10, 0)[np.random.default_rng(0).permutation(1500)],
+}
+SMALL = {"method": "scan", "tables": 8, "samples": 32}
+
+
+def loose(scan):
+    """So many neighbours are missed that the weights matter."""
+    return replace(scan, recall=0.5)
+
+
+def plain_scan(scan, table, rows, queries, apart):
+    """The weight of every (query, row), by NumPy alone."""
+    family, half, threshold = table.family, scan.read // 2, scan.question.window.most
+    rdists = scan.question.metric.to_rdist(apart)
+    bits, factors = family.margins(rows.vectors) > 0, family.factors(rows.vectors)
+    chances = inclusion(scan.question.family_type, scan.planes, scan.read)
+    most, weights = limits(chances, scan.recall), np.zeros(rdists.shape)
+    asked = zip(family.margins(queries.vectors), family.factors(queries.vectors))
+    for q, (margins, own) in enumerate(asked):
+        ranked = np.argsort(margins)
+        votes = bits[:, ranked[:half]].sum(1) + (~bits[:, ranked[-half:]]).sum(1)
+        for tile in np.split(table.order, range(TILE, len(bits), TILE)):
+            farthest = separation(family, threshold, own, factors[tile[[0, -1]]]).max()
+            limit = most[round(np.sqrt(farthest) * (len(most) - 1))]
+            found = tile[(votes[tile] <= limit) & (rdists[q, tile] <= threshold)]
+            where = separation(family, rdists[q, found], own, factors[found])
+            weights[q, found] = 1 / np.interp(where, grid(len(most) - 1), chances[limit])
+    return weights
+
+
+@pytest.mark.parametrize("read", [32, 96, 224])
+@pytest.mark.parametrize("metric", METRICS)
+def test_the_kernel_equals_plain_numpy(metric, read):
+    vectors, reach = for_metric(metric, 1300)
+    rows, scan = (
+        prepared(vectors, metric),
+        Scan(question(vectors, reach, metric), 1, 512, read, 0.7),
+    )
+    table, queries = scan.build(rows, np.random.default_rng(0), None), rows.take(slice(70))
+    expected = plain_scan(scan, table, rows, queries, distances(vectors[:70], vectors, metric))
+    pairs, weights = joined(scan.pairs(table, rows, queries)), np.zeros(expected.shape)
+    np.add.at(weights, (pairs.query, pairs.row), pairs.weight)
+    assert np.count_nonzero(expected) > 1000
+    assert np.array_equal(weights > 0, expected > 0)
+    # A rdist that comes from the one-byte codes is a little off, either way.
+    assert np.allclose(weights, expected, rtol=0.04)
+    assert weights.sum() == pytest.approx(expected.sum(), rel=1e-3)
+
+
+def test_codes_equal_plain_numpy():
+    vectors = prepared(clustered(50, 100)).vectors
+    codes, centre = empty_codes(*vectors.shape), vectors.mean(0)
+    encode(vectors, centre, *codes)
+    moved = vectors - centre
+    assert codes.sizes[:, STEP] == pytest.approx(np.abs(moved).max(1) / 127)
+    off = moved - codes.values[:, : moved.shape[1]] * codes.sizes[:, [STEP]]
+    assert (np.abs(off) <= 0.501 * codes.sizes[:, [STEP]]).all()
+    assert codes.sizes[:, OFF] == pytest.approx(np.linalg.norm(off, axis=1), rel=1e-3)
+
+
+def test_thinning_masks_equal_plain_numpy():
+    levels = np.random.default_rng(0).integers(thinning.LEVELS, size=500).astype(np.uint8)
+    masks = np.zeros((2**thinning.LEVELS, TILE // 64), np.uint64)
+    thinning.fill_masks(levels, masks)
+    kept = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
+    for level in range(thinning.LEVELS):
+        for phase in range(2**level):
+            expected = (np.arange(500) - phase) % 2 ** np.minimum(levels, level) == 0
+            assert np.array_equal(kept[2**level + phase], np.pad(expected, (0, TILE - 500)))
+
+
+@pytest.mark.parametrize("degrees", [30, 60, 110])
+def test_the_inclusion_table_matches_simulation(degrees):
+    planes = np.random.default_rng(0).standard_normal((2, 20_000 * 128))
+    query, row = (pair_at(degrees, 2) @ planes).reshape(2, -1, 128)
+    row = np.take_along_axis(row, np.argsort(query, 1), 1)
+    votes = (row[:, :16] > 0).sum(1) + (row[:, -16:] < 0).sum(1)
+    table, apart = inclusion(Hyperplanes, 128, 32), (1 - np.cos(np.radians(degrees))) / 2
+    expected = np.array([np.interp(apart, grid(512), line) for line in table])
+    likely = np.flatnonzero((expected > 0.001) & (expected < 0.999))
+    assert len(likely)
+    assert_rate(votes[:, None] <= likely, expected[likely])
+
+
+@pytest.mark.parametrize("span", [55, (40, 60), 100], ids=str)
+@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_unbiased(shape, shards, span):
+    assert_unbiased(totals_over_seeds(SHAPES[shape], span, "angle", shards, adjust=loose, **SMALL))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "hamming", "manhattan"])
+def test_unbiased_for_other_metrics(metric):
+    ratios = totals_over_seeds(*for_metric(metric), metric, 2, seeds=120, adjust=loose, **SMALL)
+    assert_unbiased(ratios)
+
+
+@pytest.mark.parametrize("family", ["achash", "dhhash"])
+def test_fast_projections_cause_little_bias(family):
+    ratios = totals_over_seeds(clustered(900, 200), 53, error=0.1, family=family, **SMALL)
+    assert ratios.mean() == pytest.approx(1, abs=0.015)
+
+
+def test_unbiased_with_thinning():
+    def thinned(scan):
+        return replace(scan, sampled=20)
+
+    vectors = SHAPES["off-centre"]
+    ratios = totals_over_seeds(vectors, 65, shards=2, adjust=thinned, **SMALL)
+    assert np.median(true_counts(vectors, 65)) > 8 * 20
+    assert_unbiased(ratios)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_score_is_unbiased_though_it_meets_each_pair_once(ingest, shape):
+    index, truth = ingest(SHAPES[shape], shard_size=600), true_counts(SHAPES[shape], 55).sum()
+    runs = [index.score(angle=55, error=0.2, seed=seed, **SMALL) for seed in range(12)]
+    assert_unbiased([run["count"].sum() / truth for run in runs])

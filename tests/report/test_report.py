@@ -1,0 +1,73 @@
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import clustered
+from playwright.sync_api import expect, sync_playwright
+
+import lshdask
+from lshdask.report import plots
+from lshdask.results import tables
+
+NASTY = ["<script>alert(1)</script>", '"><img src=x onerror=alert(2)>', "{{ 7 * 7 }}", "$\\oops$"]
+VECTORS = clustered(2000)
+VECTORS[4:200] = VECTORS[0] + 0.01 * VECTORS[4:200]
+VECTORS[1:4] = VECTORS[0]
+KEYS = NASTY + [f"word{i}" for i in range(4, 2000)]
+
+
+@pytest.fixture
+def page():
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser and os.environ.get("LSHDASK_TEST_BROWSER") != "required":
+        pytest.skip("there is no chromium on the PATH")
+    with sync_playwright() as playwright:
+        opened = playwright.chromium.launch(executable_path=browser)
+        yield opened.new_context(offline=True).new_page()
+        opened.close()
+
+
+def test_the_page_opens_offline_and_keys_stay_text(page, ingest, tmp_path):
+    table = ingest(VECTORS, keys=KEYS).score(angle=55)
+    earlier = ingest(VECTORS[4:], keys=KEYS[4:]).score(angle=55)
+    lshdask.write_report(table, tmp_path / "r.html", against=earlier)
+    trouble = []
+    for event in ("console", "pageerror", "dialog", "requestfailed"):
+        page.on(event, lambda what: trouble.append(what))
+    page.goto((tmp_path / "r.html").as_uri())
+
+    page.fill("#search", "word1999")
+    cells = page.locator("#found tbody tr").first.locator("td")
+    expect(cells.nth(0)).to_have_text("word1999")
+    expect(cells.nth(2)).to_have_text(f"{table['count'][1999]:.0f}")
+    page.fill("#search", "<script>")
+    expect(cells.nth(0)).to_have_text(NASTY[0])
+    assert set(page.locator("#new-0 bdi").all_inner_texts()) == set(NASTY)
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 2
+    assert "all 2,000 rows" in page.inner_text("#covers")
+    assert trouble == []
+
+
+def test_two_million_rows_make_a_page_under_5_mb(ingest, tmp_path):
+    facts, rng, rows = (
+        ingest(VECTORS).score(angle=55).attrs["lshdask"],
+        np.random.default_rng(0),
+        2 * 10**6,
+    )
+    counts = rng.lognormal(4, 2, rows)
+    keys = rng.bytes(6 * rows).hex(" ", 6).split()
+    table = pd.DataFrame({"row": range(rows), "key": keys, "count": counts, "low": 0.9 * counts})
+    table = tables.with_facts(table.assign(high=1.1 * counts), facts | {"rows": rows})
+    lshdask.write_report(table, tmp_path / "r.html")
+    assert (tmp_path / "r.html").stat().st_size < 5e6
+    assert "of the 2,000,000 rows: the first" in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plot_draws_any_key(ingest, tmp_path):
+    keys = [NASTY[3], "_hidden", "\U000e0100語"]
+    ax = ingest(VECTORS[:3], keys=keys).plot_profile(keys, ax=plots.new_axes())
+    ax.figure.savefig(tmp_path / "profile.png")
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == keys[:2]
