@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Future
 
+from lshdask.core.blas import one_blas_thread
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
@@ -110,7 +111,7 @@ def make_plan(
         assert isinstance(estimator, Scan)
         counts = truth[: sample.pilot] + question.ranges.hold_zero
         pilot = _pilot(result(pivots), counts, [surveys[shard] for shard in sorted(surveys)])
-        with tasks.one_blas_thread():
+        with one_blas_thread():
             estimator = tune(estimator, options, pilot, recall)
     return Plan(estimator, sample, truth, pivots)
 

@@ -1,37 +1,16 @@
 """What runs on the workers. Each task is a pure function, so Dask may run it again anywhere."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from lshdask.core.blas import one_blas_thread
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.simd import aligned
 from lshdask.methods.estimator import BLOCK, Estimator, Pairs, credit, without_self
 from lshdask.methods.nearest import firsts, joined, k_nearest, remeasured
 from lshdask.store.reader import Store
-
-_lock = threading.Lock()
-_running: list[Any] = []
-_blas = cache(lambda: ThreadpoolController().select(user_api="blas"))
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The limit is global to the process, so the last task to finish gives the user's back."""
-    with _lock:
-        _running.append(_running[0] if _running else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            limit = _running.pop()
-            if not _running:
-                limit.restore_original_limits()
 
 
 class Shard(NamedTuple):
