@@ -116,7 +116,8 @@ def why_unread(value: Any) -> str:
 def values_in(cells: Sequence[str]) -> int:
     """How many numbers a row of text offers, in cells of their own or in one."""
     kinds = list(map(_text_kind, cells))
-    lists = [len(items(c)) for c, kind in zip(cells, kinds) if kind in (Kind.LIST, Kind.UNREAD)]
+    whole = [cell for cell, kind in zip(cells, kinds) if kind in (Kind.LIST, Kind.UNREAD)]
+    lists = [sum(bool(NUMBER.fullmatch(item)) for item in items(cell)) for cell in whole]
     return max([kinds.count(Kind.NUMBER), *lists])
 
 
