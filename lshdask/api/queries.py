@@ -94,8 +94,8 @@ class Lookup:
     def _asked(
         self, rows: Any, names: Any, stored: np.ndarray, ids: np.ndarray, metric: Metric
     ) -> Asked:
-        vectors, usable = metric.prepare(stored, np.arange(len(ids)), self.store.dimensions)
-        return Asked(rows, np.asarray(names, object), Rows(vectors, ids[usable]), usable)
+        found = metric.prepare(stored, np.arange(len(ids)), self.store.dimensions)
+        return Asked(rows, np.asarray(names, object), found._replace(ids=ids[found.ids]), found.ids)
 
     def _of_keys(self, wanted: list[str], metric: Metric) -> Asked:
         distinct, order, starts = self._rows

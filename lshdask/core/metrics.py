@@ -22,9 +22,10 @@ class Rows(NamedTuple):
 
     vectors: np.ndarray
     ids: np.ndarray
+    copies: np.ndarray  # int32: how many identical rows each stands for
 
     def take(self, which: Any) -> "Rows":
-        return Rows(self.vectors[which], self.ids[which])
+        return Rows(self.vectors[which], self.ids[which], self.copies[which])
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Metric:
     def prepare(self, stored: np.ndarray, ids: np.ndarray, dimensions: int) -> Rows:
         out = aligned((len(stored), self.width(dimensions)), np.float32)
         kept = self.fill(out, stored)
-        return Rows(out[: len(kept)], ids[kept])
+        return Rows(out[: len(kept)], ids[kept], np.ones(len(kept), np.int32))
 
 
 def pack(vectors: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ C-contiguous array and a flat position in it, and check no bounds.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numba
@@ -14,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 WIDTH = 16  # float32 values in one vector, and in one cache line
@@ -22,6 +24,12 @@ SQUARED, ABSOLUTE, BITS = range(3)  # what `rdist` sums over the coordinates
 I1, I32, I64, F32 = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, WIDTH), ir.VectorType(I32, WIDTH)
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def has_feature(name: str) -> bool:
+    """Whether the CPU that Numba compiles for has an extension, such as avx2."""
+    return f"+{name}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 class _Cache(FunctionCache):
@@ -91,23 +99,22 @@ class Emitter:
         first = self.b.insert_element(empty, value, I32(0))
         return self.b.shuffle_vector(first, first, ir.Constant(ir.VectorType(I32, lanes), None))
 
-    def call(self, name: str, value: Any) -> Any:
-        kind = ir.FunctionType(value.type, [value.type])
-        return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), [value])
+    def call(self, name: str, *values: Any, result: Any = None) -> Any:
+        kind = ir.FunctionType(result or values[0].type, [value.type for value in values])
+        return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), values)
 
     def full_add(self, x: Any, y: Any, z: Any, negated: bool) -> tuple[Any, Any]:
         """The sum and the carry of three vectors of bits; the first may count as its inverse."""
         b = self.b
-        if "+avx512f" not in self.context.codegen().magic_tuple()[2]:
+        if not has_feature("avx512f"):
             odd = b.xor(x, y)
             if negated:
                 return b.xor(b.not_(odd), z), b.xor(z, b.and_(odd, b.xor(y, z)))
             return b.xor(odd, z), b.or_(b.and_(x, y), b.and_(odd, z))
         # Left to itself, LLVM spends four instructions where these two truth tables do.
-        kind = ir.FunctionType(x.type, [x.type] * 3 + [I32])
-        logic = cgutils.get_or_insert_function(b.module, kind, "llvm.x86.avx512.pternlog.q.512")
-        total = b.call(logic, [z, x, y, I32(0x69 if negated else 0x96)])
-        return total, b.call(logic, [x, y, total, I32(0x4D if negated else 0xD4)])
+        logic = "llvm.x86.avx512.pternlog.q.512"
+        total = self.call(logic, z, x, y, I32(0x69 if negated else 0x96))
+        return total, self.call(logic, x, y, total, I32(0x4D if negated else 0xD4))
 
     def total(self, vector: Any) -> Any:
         """Sum the lanes in a fixed order, so that every CPU rounds alike."""
@@ -178,6 +185,21 @@ def above(_: Any, values: Any, position: Any, sign: Any, floor: Any) -> Any:
 
 
 @operation
+def unequal(_: Any, values: Any, position: Any, other: Any) -> Any:
+    """A word whose bit i says whether the byte values[position + i] differs from `other`."""
+
+    def body(e: Emitter) -> Any:
+        byte = ir.IntType(8)
+        both = (
+            e.load(0, e.args[1], ir.VectorType(byte, 64)),
+            e.splat(e.b.trunc(e.args[2], byte), 64),
+        )
+        return e.b.bitcast(e.b.icmp_unsigned("!=", *both), I64)
+
+    return types.uint64(values, types.intp, types.intp), emitted(body)
+
+
+@operation
 def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
     """The rdist between left[i] and right[j], rows of `width` floats, a multiple of WIDTH."""
 
@@ -199,31 +221,38 @@ def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) 
 
 
 @operation
-def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
-    """The dot product of left[i] and right[j], rows of `width` int8, a multiple of 64."""
+def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any, offset: Any) -> Any:
+    """(left[i] + offset) · right[j], for rows of `width` int8, a multiple of 32.
+
+    The offset must make the left values unsigned, and no two products may sum beyond 16 bits.
+    """
 
     def body(e: Emitter) -> Any:
         b, width = e.b, e.args[4]
-        narrow, wide = ir.VectorType(ir.IntType(8), 32), ir.VectorType(I32, 32)
-        sums = [cgutils.alloca_once_value(b, ir.Constant(INTS, None)) for _ in range(2)]
-        with cgutils.for_range_slice(b, I64(0), width, I64(64)) as (k, _):
-            for half, total in enumerate(sums):
-                starts = (
-                    b.add(b.mul(e.args[n + 1], width), b.add(k, I64(32 * half))) for n in (0, 2)
-                )
-                product = b.mul(
-                    *(b.sext(e.load(n, at, narrow), wide) for n, at in zip((0, 2), starts))
-                )
-                # Adding even lanes to odd ones is the pattern of a multiply-add instruction.
-                lanes = (ir.Constant(INTS, list(range(first, 32, 2))) for first in (0, 1))
-                pairs = b.add(*(b.shuffle_vector(product, product, which) for which in lanes))
-                b.store(b.add(b.load(total), pairs), total)
-        name, kind = f"llvm.vector.reduce.add.v{WIDTH}i32", ir.FunctionType(I32, [INTS])
-        reduce = cgutils.get_or_insert_function(b.module, kind, name)
-        return b.call(reduce, [b.add(*map(b.load, sums))])
+        bytes_, words, sums = (ir.VectorType(ir.IntType(n), 256 // n) for n in (8, 16, 32))
+        total = cgutils.alloca_once_value(b, ir.Constant(sums, None))
+        offset = e.splat(b.trunc(e.args[5], bytes_.element), 32)
+        with cgutils.for_range_slice(b, I64(0), width, I64(32)) as (k, _):
+            x, y = (e.load(n, b.add(b.mul(e.args[n + 1], width), k), bytes_) for n in (0, 2))
+            x = b.add(x, offset)
+            if has_feature("avx2"):
+                pairs = e.call("llvm.x86.avx2.pmadd.ub.sw", x, y, result=words)
+                parts = [
+                    e.call(
+                        "llvm.x86.avx2.pmadd.wd", pairs, ir.Constant(words, [1] * 16), result=sums
+                    )
+                ]
+            else:
+                wide = ir.VectorType(I32, 32)
+                each = b.mul(b.zext(x, wide), b.sext(y, wide))
+                lanes = (ir.Constant(sums, list(range(n, n + 8))) for n in range(0, 32, 8))
+                parts = [b.shuffle_vector(each, each, which) for which in lanes]
+            for part in parts:
+                b.store(b.add(b.load(total), part), total)
+        return e.call("llvm.vector.reduce.add.v8i32", b.load(total), result=I32)
 
     index = types.intp
-    return types.int32(left, index, right, index, index), emitted(body)
+    return types.int32(left, index, right, index, index, index), emitted(body)
 
 
 @operation
@@ -284,3 +313,11 @@ def scramble(salt: int, first: int, second: int) -> Any:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return np.int64(z >> np.uint64(32))
+
+
+@kernel
+def scrambled(salt: int, names: np.ndarray) -> np.ndarray:
+    out = np.empty(len(names), np.int64)
+    for i in range(len(names)):
+        out[i] = scramble(salt, names[i], 0)
+    return out

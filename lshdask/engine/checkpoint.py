@@ -20,7 +20,7 @@ from lshdask.store.reader import Store
 
 # Sums from two releases are added together, so any change to the pairs that a batch covers needs
 # a new format.
-FORMAT = 1
+FORMAT = 2
 _LEAST_PAUSE = 1.0  # seconds between saves
 _OVERHEAD = 0.02  # the share of the time that saving may take
 
@@ -29,6 +29,7 @@ _OVERHEAD = 0.02  # the share of the time that saving may take
 class State:
     estimator: Estimator
     batch_rows: int
+    distinct: bool  # whether identical rows are worked on once, as they are not in format 1
     truth: np.ndarray
     sums: np.ndarray  # [group, row, range, 2]
     done: np.ndarray  # for each batch
@@ -69,7 +70,12 @@ class Checkpoint:
                 given.pop("family", None)
                 estimator = METHODS[facts["method"]](self.question, **given)
                 return State(
-                    estimator, facts["batch_rows"], saved["truth"], saved["sums"], saved["done"]
+                    estimator,
+                    facts["batch_rows"],
+                    facts.get("distinct", False),
+                    saved["truth"],
+                    saved["sums"],
+                    saved["done"],
                 )
         except InputError:
             raise
@@ -81,7 +87,12 @@ class Checkpoint:
         start = time.monotonic()
         if state.adding or (start < self._due and not now):
             return
-        facts = {"format": FORMAT, "key": self.key, "batch_rows": state.batch_rows}
+        facts = {
+            "format": FORMAT,
+            "key": self.key,
+            "batch_rows": state.batch_rows,
+            "distinct": state.distinct,
+        }
         facts |= {"method": state.estimator.name, "parameters": state.estimator.parameters()}
         arrays: dict[str, Any] = {"truth": state.truth, "sums": state.sums, "done": state.done}
         # A twin of this run that finishes first takes the draft away, but it can do so only once.

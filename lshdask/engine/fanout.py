@@ -8,11 +8,13 @@ shard, which is quicker than sending it and gives the same numbers.
 import queue
 import uuid
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from distributed import Future, KilledWorker
 
 from lshdask.core.errors import LshdaskError
@@ -20,7 +22,7 @@ from lshdask.core.metrics import Metric
 from lshdask.engine import tasks
 from lshdask.engine.cluster import Cluster, Worker
 from lshdask.engine.memory import shards_held
-from lshdask.methods.estimator import Estimator
+from lshdask.methods.estimator import Estimator, Question
 from lshdask.store.reader import Store
 
 _AHEAD = 2  # tasks in flight for each thread
@@ -32,13 +34,17 @@ class Work:
     function: Callable[..., Any]  # takes a tasks.Shard and a batch's arguments
     batches: Sequence[Sequence[tuple[Any, tuple]]]  # each shard's (label, arguments)
     pivots: Future | None = None
+    copies: np.ndarray | None = None  # for each row of the store, if repeats are to be left out
+    tables: bool = True  # whether `function` needs them
     warm: bool = True  # whether finished shards stay on the workers while there is room
 
 
 @dataclass
 class _Held:
-    metric: Metric
+    kind: tuple[Metric, bool]  # and whether repeats are left out
     rows: Future
+    question: Question | None = None
+    layout: Future | None = None
     estimator: Estimator | None = None
     tables: Future | None = None
 
@@ -69,6 +75,18 @@ class Shards:
         return self.cluster.client.submit(
             function, *args, key=f"{name}-{uuid.uuid4().hex}", **where
         )
+
+    def map(self, function: Callable[..., Any], arguments: Sequence[tuple]) -> Iterator[Any]:
+        """The results of tasks that need no shard, in order."""
+        waiting, futures = deque(arguments), deque[Future]()
+        while waiting or futures:
+            room = _AHEAD * sum(worker.threads for worker in self.cluster.workers())
+            while waiting and len(futures) < room:
+                futures.append(self.submit(function, *waiting.popleft()))
+            with suppress(TimeoutError):  # to see whether any worker is left
+                futures[0].exception(timeout=1)
+            if futures[0].done():
+                yield result(futures.popleft())
 
     def check(self, estimator: Estimator) -> None:
         for worker in self.cluster.workers():
@@ -145,19 +163,28 @@ class Shards:
         return min(mine, key=lambda shard: load[shard], default=None)
 
     def _start(self, work: Work, address: str, shard: int, args: tuple) -> Future:
-        estimator, metric = work.estimator, work.estimator.question.metric
-        held = self._held[address].get(shard)
-        if held is None or held.metric != metric:
-            rows = self.submit(tasks.load, self.store, metric, shard, on=address)
-            held = self._held[address][shard] = _Held(metric, rows)
-        if estimator.builds and held.estimator != estimator:
-            held.estimator = estimator
-            held.tables = self.submit(
-                tasks.build, estimator, held.rows, shard, work.pivots, on=address
+        estimator, question = work.estimator, work.estimator.question
+        held, kind = self._held[address].get(shard), (question.metric, work.copies is None)
+        if held is None or held.kind != kind:
+            span = self.store.shard(shard)
+            copies = None if work.copies is None else work.copies[span.start : span.stop]
+            rows = self.submit(tasks.load, self.store, question.metric, shard, copies, on=address)
+            held = self._held[address][shard] = _Held(kind, rows)
+        inputs = estimator, held.rows, shard, work.pivots
+        if estimator.arranges and held.question != question:
+            held.question, held.layout = question, self.submit(tasks.arrange, *inputs, on=address)
+        layout, builds = (
+            held.layout if estimator.arranges else None,
+            estimator.builds and work.tables,
+        )
+        if builds and held.estimator != estimator:
+            held.estimator, held.tables = (
+                estimator,
+                self.submit(tasks.build, *inputs, layout, on=address),
             )
-        tables = held.tables if estimator.builds else None
+        tables = held.tables if builds else None
         return self.submit(
-            tasks.run, work.function, estimator, held.rows, tables, *args, on=address
+            tasks.run, work.function, estimator, held.rows, tables, layout, *args, on=address
         )
 
 

@@ -11,14 +11,15 @@ from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
 from lshdask.engine import tasks
+from lshdask.engine.copies import Copies
 from lshdask.engine.fanout import Shards, Work, result
-from lshdask.methods.estimator import ONE, Estimator, Question
+from lshdask.methods.estimator import ONE, PIVOTS, Estimator, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.nearest import firsts, joined
 from lshdask.methods.registry import configure
+from lshdask.methods.scan import curve
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.thinning import PIVOTS
-from lshdask.methods.scan.tuning import Pilot, tune
+from lshdask.methods.scan.tuning import Pilot, for_pilot, tune
 from lshdask.store.reader import Store
 
 # The pivots are counted exactly. So many of them tune the parameters and calibrate the
@@ -37,7 +38,7 @@ class Sample(NamedTuple):
 class Plan:
     estimator: Estimator
     sample: Sample
-    truth: np.ndarray  # [sampled row, range], without the rows themselves
+    truth: np.ndarray  # [sampled row, range], without the rows themselves and their copies
     pivots: Future  # the sampled rows' vectors
 
 
@@ -77,49 +78,56 @@ def quicker(scan: Estimator, options: Options, queries: int | None) -> Estimator
     return exact if free and work_of(exact, queries) < 1.5 * work_of(scan, queries) else scan
 
 
+def take_pivots(shards: Shards, metric: Metric, sample: Sample, copies: Copies | None) -> Future:
+    ids = sample.ids if copies is None else copies.originals[sample.ids]
+    counts = np.ones(len(ids)) if copies is None else copies.counts[ids]
+    return shards.submit(tasks.take, shards.store, metric, ids, counts)
+
+
 def make_plan(
     shards: Shards,
     estimator: Estimator,
     options: Options,
     progress: Progress,
     *,
-    audited: bool,
+    scoring: bool,
+    copies: Copies | None = None,
     recall: float | None = None,
 ) -> Plan:
-    question, exact = estimator.question, Exact(estimator.question, 1)
-    shards.check(estimator)
+    question = estimator.question
     sample = draw_sample(shards.store, question.metric, question.seed)
-    pivots = shards.submit(tasks.take, shards.store, question.metric, sample.ids)
     tunable = isinstance(estimator, Scan) and sample.pilot > 1
+    estimator = for_pilot(estimator) if isinstance(estimator, Scan) and tunable else estimator
+    shards.check(estimator)
+    pivots = take_pivots(shards, question.metric, sample, copies)
     few = max(min(_FEW, -(-2 * _FEW // question.shards)), 3) if tunable else 0
-    parts = [(slice(0, sample.pilot), few)]
-    parts += [(slice(sample.pilot, len(sample.ids)), 0)] if audited else []
-
-    batches = [
-        [((shard, which), (pivots, which, n)) for which, n in parts]
-        for shard in range(question.shards)
-    ]
-    sums, surveys = np.zeros((parts[-1][0].stop, len(question.ranges)), np.int64), {}
-    progress.stage("Counting a sample exactly", question.shards * len(parts))
-    for (shard, which), survey in shards.fan_out(Work(exact, tasks.survey, batches)):
-        sums[which] += survey.sums[0, :, :, 0]
-        if which.start == 0:
-            surveys[shard] = survey
+    counted = len(sample.ids) if scoring else sample.pilot
+    batches = [[(shard, (pivots, counted, sample.pilot, few))] for shard in range(question.shards)]
+    work = Work(estimator, tasks.survey, batches, pivots, copies and copies.counts, tables=False)
+    progress.stage("Counting a sample exactly", question.shards)
+    surveys = {}
+    for shard, survey in shards.fan_out(work):
+        surveys[shard] = survey
         progress.advance(1)
-    truth = sums / ONE
+    truth = sum(survey.sums[0, :, :, 0] for survey in surveys.values()) / ONE
     if tunable:
         assert isinstance(estimator, Scan)
-        counts = truth[: sample.pilot] + question.ranges.hold_zero
-        pilot = _pilot(result(pivots), counts, [surveys[shard] for shard in sorted(surveys)])
+        pilot = _pilot(result(pivots), truth[: sample.pilot], [surveys[s] for s in sorted(surveys)])
         with one_blas_thread():
-            estimator = tune(estimator, options, pilot, recall)
+            estimator = tune(estimator, options, pilot, symmetric=scoring, recall=recall)
     return Plan(estimator, sample, truth, pivots)
 
 
-def _pilot(pivots: Rows, counts: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
+def _pilot(pivots: Rows, others: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
     sample = joined(survey.sample for survey in surveys)
     neighbours = Rows(*map(np.concatenate, zip(*(survey.neighbours for survey in surveys))))
     kept = firsts(sample.query, sample.weight, k=_FEW)
+    tiles = [survey.tiles for survey in surveys if survey.tiles]
     return Pilot(
-        tasks.keep(pivots), counts, sample.query[kept], neighbours.take(kept), sample.rdist[kept]
+        tasks.keep(pivots),
+        others,
+        sample.query[kept],
+        neighbours.take(kept),
+        sample.rdist[kept],
+        curve.Survey.joined(tiles) if tiles else None,
     )

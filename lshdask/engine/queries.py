@@ -91,7 +91,7 @@ class Queries:
         key = question, options, recall
         if key not in self._known:
             plan = make_plan(
-                self.shards, estimator, options, progress, audited=False, recall=recall
+                self.shards, estimator, options, progress, scoring=False, recall=recall
             )
             self._known = dict(list(self._known.items())[1 - _PLANS :]) | {key: _Known(plan)}
         estimator = quicker(self._known[key].plan.estimator, options, queries)
@@ -118,7 +118,7 @@ class Queries:
     ) -> Iterator[tuple[int, Any]]:
         """Yield (first query, result) for each batch on each shard."""
         question, total = estimator.question, len(queries.ids)
-        size = BLOCK >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
+        size = estimator.block >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
         step = max(_ROUND // (size * question.row_bytes), 1) * size
         pivots = known.plan.pivots if known else None
         progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)

@@ -11,9 +11,18 @@ from lshdask.core.options import Options
 from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.checkpoint import Checkpoint, State
+from lshdask.engine.copies import Copies, find_copies
 from lshdask.engine.fanout import Shards, Work
 from lshdask.engine.memory import check_client
-from lshdask.engine.plan import Sample, draw_sample, exact_is_enough, make_plan, quicker, work_of
+from lshdask.engine.plan import (
+    Sample,
+    draw_sample,
+    exact_is_enough,
+    make_plan,
+    quicker,
+    take_pivots,
+    work_of,
+)
 from lshdask.engine.tasks import Batch
 from lshdask.methods.estimator import BLOCK, Estimator, Question
 from lshdask.methods.exact import Exact
@@ -41,7 +50,11 @@ class Scores:
 def batch_rows(estimator: Estimator) -> int:
     wanted = np.clip(work_of(estimator, None) / _BATCHES, *_TASK_WORK)
     each = estimator.groups * estimator.query_work(estimator.question.shard_rows)
-    return int(np.clip(wanted / each / BLOCK, 1, 256)) * BLOCK
+    return (
+        int(np.clip(wanted / each, estimator.block, 256 * BLOCK))
+        // estimator.block
+        * estimator.block
+    )
 
 
 def batches(estimator: Estimator, size: int) -> list[list[tuple[Batch, float]]]:
@@ -80,43 +93,58 @@ def score(
     estimator = configure(question, options)
     check_client(estimator, store.rows)
     sample = draw_sample(store, question.metric, question.seed)
-    if state := checkpoint and checkpoint.load():
-        pivots = shards.submit(tasks.take, store, question.metric, sample.ids)
+    state = checkpoint.load() if checkpoint else None
+    distinct = state.distinct if state else estimator.symmetric
+    copies = find_copies(shards, progress) if distinct else Copies.none(store.rows)
+    if state:
+        pivots = take_pivots(shards, question.metric, sample, copies)
     else:
         estimator = Exact(question, 1) if exact_is_enough(question, options, None) else estimator
-        plan = make_plan(shards, estimator, options, progress, audited=True)
+        plan = make_plan(shards, estimator, options, progress, scoring=True, copies=copies)
         estimator, pivots = quicker(plan.estimator, options, None), plan.pivots
         size = batch_rows(estimator)
         sums = np.zeros((estimator.groups, store.rows, len(question.ranges), 2), np.int64)
         done = np.zeros(sum(map(len, batches(estimator, size))), bool)
-        state = State(estimator, size, plan.truth, sums, done)
+        state = State(estimator, size, distinct, plan.truth, sums, done)
     planned, resumed = time.perf_counter(), int(state.done.sum())
-    _sum_batches(shards, state, pivots, checkpoint, progress)
+    _sum_batches(shards, state, pivots, copies.counts, checkpoint, progress)
 
-    estimates = median_of_means(state.sums)
+    estimates = median_of_means(state.sums).take(copies.originals)
     pilot = estimates.take(sample.ids[: sample.pilot])
     exact = isinstance(state.estimator, Exact)
-    low, high = (
+    ends = (
         (estimates.count,) * 2
         if exact
         else intervals(estimates, pilot, state.truth[: sample.pilot])
     )
+    known = np.outer(copies.counts[copies.originals] - 1, question.ranges.hold_zero)
+    count, low, high = (values + known for values in (estimates.count, *ends))
     facts = {
+        "distinct": int(np.count_nonzero(copies.counts)) if distinct else None,
         "batches": len(state.done),
         "batches_resumed": resumed,
         "timings": {"plan": planned - started, "count": time.perf_counter() - planned},
     }
-    return Scores(state.estimator, estimates.count, low, high, sample, state.truth, facts)
+    return Scores(state.estimator, count, low, high, sample, state.truth + known[sample.ids], facts)
 
 
 def _sum_batches(
-    shards: Shards, state: State, pivots: Any, checkpoint: Checkpoint | None, progress: Progress
+    shards: Shards,
+    state: State,
+    pivots: Any,
+    copies: np.ndarray,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
 ) -> None:
     every = batches(state.estimator, state.batch_rows)
     pairs = np.array([covered for mine in every for _, covered in mine])
 
     left = [
-        [(b.number, (shards.store, b)) for b, _ in mine if not state.done[b.number]]
+        [
+            (b.number, (shards.store, b, None if b.own else copies[b.start : b.stop]))
+            for b, _ in mine
+            if not state.done[b.number]
+        ]
         for mine in every
     ]
     if state.done.any():
@@ -126,7 +154,7 @@ def _sum_batches(
     progress.stage(f"Scoring by {state.estimator.name}", pairs[~state.done].sum())
     try:
         with closing(
-            shards.fan_out(Work(state.estimator, tasks.score, left, pivots, warm=False))
+            shards.fan_out(Work(state.estimator, tasks.score, left, pivots, copies, warm=False))
         ) as results:
             for number, parts in results:
                 state.adding = True

@@ -20,6 +20,7 @@ BLOCK = 1024
 # Sums are integers, in units of 1 / ONE, so that the order of adding cannot change them.
 ONE = 2**20
 
+PIVOTS = 1000  # random rows that are counted exactly
 DENSE = 10  # error is measured on rows with a true count of this or more
 
 
@@ -30,10 +31,14 @@ class Pairs(NamedTuple):
     row: np.ndarray
     rdist: np.ndarray
     weight: np.ndarray
+    # The weight of the query's other neighbours that were found or missed along with this one,
+    # times the chance of missing them.
+    shared: np.ndarray
 
     @classmethod
     def empty(cls, room: int) -> Self:
-        return cls(*(np.empty(room, t) for t in (np.int32, np.int32, np.float32, np.float32)))
+        columns = (np.empty(room, t) for t in (np.int32, np.int32, np.float32, np.float32))
+        return cls(*columns, np.zeros(room, np.float32))
 
     def take(self, which: Any) -> "Pairs":
         return Pairs(*(column[which] for column in self))
@@ -105,7 +110,20 @@ class Estimator(ABC):
     @abstractmethod
     def configure(cls, question: Question, options: Options) -> Self: ...
 
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> Any:
+    @property
+    def block(self) -> int:
+        """How many queries it takes at once: a multiple of BLOCK."""
+        return BLOCK
+
+    @property
+    def arranges(self) -> bool:
+        return False
+
+    def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Any:
+        """A shard's layout, if it `arranges`: the same for all groups, whatever the parameters."""
+        raise NotImplementedError
+
+    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Any) -> Any:
         """One group's tables for a shard."""
         return None
 
@@ -113,7 +131,7 @@ class Estimator(ABC):
     def pairs(self, table: Any, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         """The neighbours found for a block of queries. Each item may reuse the last's memory."""
 
-    def own_pairs(self, table: Any, rows: Rows, start: int) -> Iterator[Pairs]:
+    def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
         """For symmetric methods: one block's share of the pairs within the shard, each once."""
         raise NotImplementedError
 
@@ -147,7 +165,7 @@ def keep_near(
     window: Window, queries: np.ndarray, rows: np.ndarray, pairs: Pairs, start: int, stop: int
 ) -> int:
     """Measure the candidates pairs[start:stop], close ranks on the near ones, return their end."""
-    query, row, rdists, weight = pairs
+    query, row, rdists, weight, _ = pairs
     width, kept = rows.shape[1], start
     for i in range(start, stop):
         ahead = row[min(i + 6, stop - 1)] * width
@@ -169,23 +187,26 @@ def interpolate(table: np.ndarray, line: int, position: float) -> float:
 
 @kernel
 def credit(
-    sums: np.ndarray,
-    places: np.ndarray,
-    rdists: np.ndarray,
-    weights: np.ndarray,
-    ranges: np.ndarray,
+    sums: np.ndarray, pairs: Pairs, back: bool, copies: np.ndarray, ranges: np.ndarray
 ) -> None:
-    """Add each weight w to sums[place, range], as (w, w (w - 1)).
+    """Add each pair to its query's sums[query, range], or with `back` to its row's.
 
-    The second sum estimates the variance of the first, were neighbours found independently.
+    The sums are of the weights, times the `copies` of the pair's other end, and of an estimate of
+    that first sum's variance.
     """
+    places, others = (pairs.row, pairs.query) if back else (pairs.query, pairs.row)
+    _, _, rdists, weights, shared = pairs
     for i in range(len(places)):
-        w = np.float64(weights[i])
-        count, variance = np.int64(w * ONE + 0.5), np.int64(min(w * abs(w - 1), 1e9) * ONE)
+        w, times = np.float64(weights[i]), copies[np.uint32(others[i])]
+        together = times * abs(w - 1) + (0 if back else shared[i])
+        count, variance = (
+            np.int64(w * ONE + 0.5) * times,
+            np.int64(min(w * times * together, 1e9) * ONE),
+        )
         for r in range(len(ranges)):
             if ranges[r, 0] <= rdists[i] <= ranges[r, 1]:
-                sums[places[i], r, 0] += count
-                sums[places[i], r, 1] += variance
+                sums[np.uint32(places[i]), r, 0] += count
+                sums[np.uint32(places[i]), r, 1] += variance
 
 
 def without_self(pairs: Pairs, queries: Rows, rows: Rows) -> Pairs:

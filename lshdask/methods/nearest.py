@@ -6,7 +6,7 @@ import numpy as np
 
 from lshdask.core.metrics import Metric, Rows
 from lshdask.methods.estimator import Pairs, Window, keep_near
-from lshdask.methods.exact import rdist_blocks
+from lshdask.methods.pairwise import Pairwise
 
 
 def joined(parts: Iterable[Pairs]) -> Pairs:
@@ -33,7 +33,9 @@ def k_nearest(metric: Metric, rows: Rows, queries: Rows, k: int) -> Pairs:
     """Each query's k nearest rows of a shard, exactly; ties go to the earlier row."""
     everything = Window(metric.kind, np.float32(0), np.float32(np.inf), np.empty(0, np.float32))
     best, bound = Pairs.empty(0), np.full(len(queries.ids), np.finfo(np.float32).max / 2)
-    for first, block, tolerance in rdist_blocks(metric, queries.vectors, rows.vectors):
+    for first, block, tolerance in Pairwise(metric, queries.vectors, coded=False).blocks(
+        rows.vectors
+    ):
         if k <= block.shape[1]:
             bound = np.minimum(bound, np.partition(block, k - 1, axis=1)[:, k - 1] + tolerance)
         query, column = np.nonzero(block <= (bound * 1.00001 + tolerance)[:, None])

@@ -58,7 +58,7 @@ class Uniform(Estimator):
     def budget(self, rows: int) -> int:
         return min(max(round(self.samples * rows / self.question.rows / self.groups), 1), rows)
 
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> int:
+    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> int:
         return salt(rng)
 
     def pairs(self, table: int, rows: Rows, queries: Rows) -> Iterator[Pairs]:

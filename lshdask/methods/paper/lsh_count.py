@@ -98,7 +98,7 @@ def _sample_queries(
     found: Pairs,
 ) -> tuple[int, int]:
     """Sample for queries from q on while there is room; return the next and the pairs' number."""
-    query, row, rdists, weight = found
+    query, row, rdists, weight, _ = found
     count = 0
     while q < len(queries) and count + budget <= len(query):
         phase = scramble(salt, ids[q], 0) / 2**32

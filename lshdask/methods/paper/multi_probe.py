@@ -211,7 +211,7 @@ def _check(
     All the queries take their turn on one run of rows, while that is in cache.
     """
     times, bitmaps, chances = met
-    query, row, rdists, weight = found
+    query, row, rdists, weight, _ = found
     count = 0
     while word < bitmaps.shape[1] and count + len(bitmaps) * _RUN * 64 <= len(query):
         end = count

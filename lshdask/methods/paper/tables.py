@@ -40,7 +40,7 @@ class Bucketed(Estimator):
         """The largest Hamming distance that needs counts matrices."""
         return 0
 
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> Hashed:
+    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> Hashed:
         family = self.question.draw(self.group_tables * self.bits, rows, rng, centred=False)
         blocks = (rows.vectors[start : start + BLOCK] for start in range(0, len(rows.ids), BLOCK))
         where = np.concatenate([addresses(family.margins(block), self.bits) for block in blocks])

@@ -1,21 +1,23 @@
 """`scan`'s inner loops: vote, list the marked rows, measure them, weigh the near ones.
 
-Each step is a loop of its own over a whole block of queries and one tile of rows. That keeps the
-step's data in cache, and leaves the processor almost no branch to guess.
+Each step is a loop of its own over one tile of rows and some of the queries that visit it. That
+keeps the step's data in cache, and leaves the processor almost no branch to guess.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.simd import WIDTH, inlined, kernel, lowest_bit, prefetch, rdist, scramble
+from lshdask.core.simd import WIDTH, inlined, kernel, lowest_bit, prefetch, rdist, unequal
 from lshdask.hashing.family import grid_position
+from lshdask.methods.codes import rough_rdist
 from lshdask.methods.estimator import Pairs, Window, interpolate
-from lshdask.methods.scan.codes import rough_rdist
 from lshdask.methods.scan.slices import TILE, WORDS, vote
 from lshdask.methods.scan.thinning import LEVELS, fill_masks
+from lshdask.methods.scan.visits import SKIPPED, STEPS, WEIGHTS
 
 HAND_OVER = 2**15  # pairs found before the kernel returns them, while they are still in cache
+TOGETHER = 256  # visitors of a tile that go through the steps at once
 _AHEAD = 8  # candidates between asking for a row and using it
 u: Any = np.uint64  # Numba tests a signed index for being negative
 
@@ -26,7 +28,7 @@ class Sketches(NamedTuple):
     chosen: np.ndarray  # the planes that it reads as a query
     factors: np.ndarray
     levels: np.ndarray
-    ids: np.ndarray
+    copies: np.ndarray
     codes: np.ndarray
     sizes: np.ndarray
 
@@ -37,8 +39,7 @@ class Sketches(NamedTuple):
 class Rule(NamedTuple):
     base: np.float32
     chances: np.ndarray  # [limit, grid cell]
-    limits: np.ndarray  # [grid cell]
-    salt: int
+    limits: np.ndarray  # at even steps of separation
 
 
 @kernel
@@ -50,55 +51,82 @@ def scan_tiles(
     queries: np.ndarray,
     places: np.ndarray,
     sketches: Sketches,
+    phases: np.ndarray,
+    steps: np.ndarray,
     own: int,
     window: Window,
     rule: Rule,
     tile: int,
+    first: int,
     found: Pairs,
-) -> tuple[int, int]:
-    """Scan from `tile` on until enough is found; return the next tile and the pairs' number.
+) -> tuple[int, int, int]:
+    """Scan from query `first` at `tile` until enough is found; return both anew, and a count.
 
-    Query q is queries[places[q]]. With own >= 0 it is also the table's row own + q, and looks
-    only at the rows after it.
+    Query q is queries[places[q]], and steps[tile, q] says whether it visits. With own >= 0 it is
+    also the table's row own + q, and looks only at the rows after it.
     """
-    chosen, factors, levels, ids, codes, sizes = sketches
-    _, row_factors, row_levels, _, row_codes, row_sizes = row_sketches
-    query, row, rdists, weight = found
-    base, chances, limits, salt = rule
+    chosen, factors, levels, _, codes, sizes = sketches
+    _, row_factors, row_levels, row_copies, row_codes, row_sizes = row_sketches
+    query, row, rdists, weight, shared = found
+    base, chances, limits = rule
     kind, least, most, ends = window
     block, read = chosen.shape
-    limit, phases = np.empty(block, np.int32), np.empty(block, np.int32)
-    voted, spots = np.empty(block + 1, np.uint32), np.empty(block * WORDS + 1, np.uint32)
-    words, pending = np.empty((block + 1, WORDS), np.uint64), np.empty(len(spots), np.uint64)
+    visitors, thinned = np.empty(TOGETHER + 64, np.uint32), np.empty(TOGETHER + 64, np.uint8)
+    theirs, edges = (
+        np.zeros((3, TOGETHER + 64), np.float32),
+        np.empty((WORDS + 1, TOGETHER + 64), np.int32),
+    )
+    limit, totals = np.empty((TOGETHER + 64, WORDS), np.uint8), np.zeros(TOGETHER + 64, np.float32)
+    voted, words = np.empty(TOGETHER + 65, np.uint32), np.empty((TOGETHER + 65, WORDS), np.uint64)
+    spots, pending = np.empty(words.size, np.uint32), np.empty(words.size, np.uint64)
     masks = np.zeros((2**LEVELS, WORDS), np.uint64)
-    for q in range(block):
-        phases[q] = scramble(salt, ids[q], 0)
-    count, size, width = 0, bits.shape[1] * WORDS, codes.shape[1]
+    count, size, width, masked = 0, bits.shape[1] * WORDS, codes.shape[1], -1
     while tile < len(bits) and count < HAND_OVER:
         start, stop = tile * TILE, min(tile * TILE + TILE, len(order))
-        fill_masks(row_levels[start:stop], masks)
-        _set_limits(base, most, limits, factors, row_factors, start, stop - 1, limit)
+        last, visits = block if own < 0 else min(block, stop - own), 0
+        while first < last and visits < TOGETHER:
+            word = unequal(steps, tile * steps.shape[1] + first, SKIPPED)
+            while word:
+                q = first + lowest_bit(word)
+                word &= word - u(1)
+                visitors[u(visits)] = q
+                visits += q < last
+            first += 64
+        if masked != tile:
+            masked = tile
+            fill_masks(row_levels[start:stop], masks)
+        for v in range(visits):
+            q = u(visitors[u(v)])
+            theirs[0, v], theirs[1, v], theirs[2, v] = factors[q, 0], factors[q, 1], factors[q, 2]
+            # A tile that is seldom visited has been thinned by that already.
+            thinned[v] = max(np.int64(levels[q]) - steps[tile, q] // STEPS, 0)
+        _set_limits(base, most, limits, theirs, visits, row_factors, start, stop, edges, limit)
 
         hits, coming = 0, min(tile + 1, len(bits) - 1) * size
-        for q in range(block if own < 0 else min(block, stop - own)):
-            prefetch(bits, coming + min(q * WORDS, size - 1))
-            # Fetch the tile's codes while the votes keep the processor busy: a row to two queries.
-            for line in range(q * width // 2, (q + 1) * width // 2, 64):
-                prefetch(row_codes, start * width + line)
-            stride = 1 << levels[u(q)]
-            mask = stride + (phases[u(q)] + tile & stride - 1)
-            marked = vote(
-                bits, tile * size, chosen, q * read, read, limit[u(q)], masks, mask, words, hits
+        for v in range(visits):
+            q, later = u(visitors[u(v)]), visitors[u(min(v + 2, visits - 1))]
+            for line in range(0, read, 32):
+                prefetch(chosen, later * read + line)
+            if first >= last:
+                for line in range(4):
+                    prefetch(bits, coming + min((4 * v + line) * WORDS, size - 1))
+            stride = 1 << thinned[u(v)]
+            mask = stride + (phases[q] + tile & stride - 1)
+            voted[u(hits)] = v
+            hits += vote(
+                bits, tile * size, chosen, q * u(read), read, limit, v, masks, mask, words, hits
             )
-            voted[u(hits)] = q
-            hits += marked != 0
 
-        end = _list_marked(words, voted, hits, start, own, spots, pending, query, row, count)
-        if codes.shape[1]:
+        # From here on a pair's query is its number among the visitors.
+        end = _list_marked(
+            words, voted, hits, visitors, start, own, spots, pending, query, row, count
+        )
+        if width:
             end = _sift(
                 least,
                 most,
                 ends,
+                visitors,
                 codes,
                 sizes,
                 row_codes,
@@ -111,18 +139,34 @@ def scan_tiles(
             )
         else:
             rdists[count:end].fill(-1)
-        _measure(kind, queries, places, rows, order, query, row, rdists, spots, count, end)
+        _measure(
+            kind, visitors, queries, places, rows, order, query, row, rdists, spots, count, end
+        )
 
+        kept = count
         for i in range(count, end):
-            q, x, value = u(query[u(i)]), u(row[u(i)]), rdists[u(i)]
-            chance = interpolate(
-                chances, limit[q], grid_position(base, value, factors, q, row_factors, x)
-            )
-            query[u(count)], row[u(count)], rdists[u(count)] = places[q], order[x], value
-            weight[u(count)] = (1 << min(levels[q], row_levels[x])) / chance
-            count += (value >= least) & (value <= most)
-        tile += 1
-    return tile, count
+            v, x, value = u(query[u(i)]), u(row[u(i)]), rdists[u(i)]
+            query[u(kept)], row[u(kept)], rdists[u(kept)] = v, x, value
+            kept += (value >= least) & (value <= most)
+        for i in range(count, kept):
+            v, x = u(query[u(i)]), u(row[u(i)])
+            q = u(visitors[v])
+            position = grid_position(base, rdists[u(i)], factors, q, row_factors, x)
+            chance = interpolate(chances, limit[v, (x - u(start)) >> u(6)], position)
+            weight[u(i)] = WEIGHTS[steps[tile, q]] * (1 << min(thinned[v], row_levels[x])) / chance
+            totals[v] += weight[u(i)] * row_copies[x]
+        for i in range(count, kept):
+            v, x = u(query[u(i)]), u(row[u(i)])
+            q = u(visitors[v])
+            others = max(totals[v] - weight[u(i)] * row_copies[x], 0)
+            shared[u(i)] = others - others / WEIGHTS[steps[tile, q]]
+            query[u(i)], row[u(i)] = places[q], order[x]
+        if kept > count:
+            totals[:visits] = 0
+        count = kept
+        if first >= last:
+            tile, first = tile + 1, 0
+    return tile, first, count
 
 
 @inlined
@@ -131,21 +175,26 @@ def _set_limits(
     threshold: float,
     limits: Any,
     queries: Any,
+    count: int,
     rows: Any,
-    first: int,
-    last: int,
+    start: int,
+    stop: int,
+    edges: Any,
     out: Any,
 ) -> None:
-    """Each query's limit for a tile: the larger of those for its first and last rows."""
-    cells = np.float32(len(limits) - 1)
-    for q in range(len(out)):
-        position = max(
-            grid_position(base, threshold, queries, u(q), rows, u(first)),
-            grid_position(base, threshold, queries, u(q), rows, u(last)),
-        )
-        out[u(q)] = np.int32(position * cells + np.float32(0.5))
-    for q in range(len(out)):
-        out[u(q)] = limits[u(out[u(q)])]
+    """Each query's limit for each word of a tile: the larger of those for the rows at its ends."""
+    top = np.float32(len(limits) - 1)
+    for w in range(WORDS + 1):
+        x = u(min(start + 64 * w, stop - 1))
+        along, scale, lift = rows[x, 1], rows[x, 2] * top, base * top + np.float32(0.999)
+        for v in range(count):
+            place = (
+                lift + (threshold + queries[0, v] + queries[1, v] * along) * queries[2, v] * scale
+            )
+            edges[w, v] = np.int32(min(max(place, np.float32(0)), top))
+    for v in range(count):
+        for w in range(WORDS):
+            out[v, w] = limits[u(max(edges[w, v], edges[w + 1, v]))]
 
 
 @inlined
@@ -153,6 +202,7 @@ def _list_marked(
     words: Any,
     voted: Any,
     hits: int,
+    visitors: Any,
     start: int,
     own: int,
     spots: Any,
@@ -161,7 +211,7 @@ def _list_marked(
     row: Any,
     end: int,
 ) -> int:
-    """Append the marked (query, row) pairs at `end`; each round takes a bit from every word."""
+    """Append the marked (visitor, row) pairs at `end`; each round takes a bit from every word."""
     left = 0
     for hit in range(hits):
         for w in range(WORDS):
@@ -172,10 +222,10 @@ def _list_marked(
     while left:
         listed, left = left, 0
         for i in range(listed):
-            word, spot = pending[u(i)], np.int64(spots[u(i)])
-            q, x = spot // TILE, start + spot % TILE + lowest_bit(word)
-            query[u(end)], row[u(end)] = q, x
-            end += x > first + q
+            word, spot = pending[u(i)], u(spots[u(i)])
+            v, x = spot // u(TILE), start + np.int64(spot % u(TILE)) + lowest_bit(word)
+            query[u(end)], row[u(end)] = v, x
+            end += x > first + visitors[v]
             word &= word - u(1)
             pending[u(left)], spots[u(left)] = word, spot
             left += word != 0
@@ -187,6 +237,7 @@ def _sift(
     least: float,
     most: float,
     ends: Any,
+    visitors: Any,
     codes: Any,
     sizes: Any,
     row_codes: Any,
@@ -200,15 +251,17 @@ def _sift(
     """Drop the candidates that their codes rule out. Those undecided get an rdist of -1."""
     width, kept = codes.shape[1], start
     for i in range(start, stop):
-        ahead = row[u(min(i + _AHEAD, stop - 1))] * width
+        later = u(min(i + _AHEAD, stop - 1))
+        ahead, asking = row[later] * width, visitors[u(query[later])] * width
         for line in range(0, width, 64):
             prefetch(row_codes, ahead + line)
-        q, x = u(query[u(i)]), u(row[u(i)])
-        value, tolerance = rough_rdist(codes, sizes, q, row_codes, row_sizes, x)
+            prefetch(codes, asking + line)
+        v, x = u(query[u(i)]), u(row[u(i)])
+        value, tolerance = rough_rdist(codes, sizes, u(visitors[v]), row_codes, row_sizes, x)
         close = False
         for e in range(len(ends)):
             close |= (abs(value - ends[u(e)]) <= tolerance) & (ends[u(e)] > 0)
-        query[u(kept)], row[u(kept)] = q, x
+        query[u(kept)], row[u(kept)] = v, x
         rdists[u(kept)] = np.float32(-1) if close else max(value, np.float32(0))
         kept += not ((value + tolerance < least) | (value - tolerance > most))
     return kept
@@ -217,6 +270,7 @@ def _sift(
 @inlined
 def _measure(
     kind: int,
+    visitors: Any,
     queries: Any,
     places: Any,
     rows: Any,
@@ -239,6 +293,7 @@ def _measure(
             i = spare[u(min(n + _AHEAD // 2, count - 1))]
             for line in range(0, min(width, 8 * WIDTH), WIDTH):
                 prefetch(rows, order[u(row[i])] * width + line)
-                prefetch(queries, places[u(query[i])] * width + line)
+                prefetch(queries, places[visitors[u(query[i])]] * width + line)
             i = spare[u(n)]
-            rdists[i] = rdist(kind, queries, places[u(query[i])], rows, order[u(row[i])], width)
+            place = places[visitors[u(query[i])]]
+            rdists[i] = rdist(kind, queries, place, rows, order[u(row[i])], width)

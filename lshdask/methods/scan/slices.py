@@ -1,5 +1,6 @@
 """Bit slices: for each tile of rows, one vector of bits a plane, and the vote over them."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,17 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from lshdask.core.simd import I64, Emitter, above, emitted, kernel, lowest_bit, operation, popcount
+from lshdask.core.simd import (
+    I64,
+    Emitter,
+    above,
+    emitted,
+    has_feature,
+    kernel,
+    lowest_bit,
+    operation,
+    popcount,
+)
 
 TILE = 512  # rows whose bits on one plane fill a cache line
 WORDS = TILE // 64
@@ -15,12 +26,7 @@ ROUND = 32  # planes that one pass of the adder tree takes
 MOST_READ = 224  # the 8-bit counters must hold any limit
 MOST_PLANES = 2**16 // WORDS  # positions within a tile are uint16
 
-_SLICE = ir.VectorType(I64, WORDS)
 _PLACES = 8
-
-# A row's counter starts at 255 - limit, so it overflows just when the limit is passed.
-# COUNTERS[limit] holds that number's bits, each spread over a word.
-COUNTERS = -((255 - np.arange(256)[:, None] >> np.arange(_PLACES)) & 1)
 
 
 @kernel
@@ -78,40 +84,44 @@ def vote(
     chosen: Any,
     at: Any,
     read: Any,
-    limit: Any,
+    limits: Any,
+    visit: Any,
     masks: Any,
     mask: Any,
     out: Any,
     to: Any,
 ) -> Any:
-    """Mark in out[to] those rows of masks[mask] that disagree on at most `limit` planes.
+    """Mark in out[to] those rows of masks[mask] that disagree on at most so many planes.
 
-    The tile starts at bits[tile], and `read` planes are listed from chosen[at]. Returns a byte
-    with a bit for each word that has a mark.
+    The tile starts at bits[tile], `read` planes are listed from chosen[at], and limits[visit] has a
+    limit for each word. Returns whether any row is marked.
     """
 
-    def body(e: Emitter) -> Any:
-        b, ones = e.b, ir.Constant(_SLICE, [-1] * WORDS)
-        table = e.context.make_constant_array(b, types.int64[:, ::1], COUNTERS)
-        line = b.gep(
-            e.context.make_array(types.int64[:, ::1])(e.context, b, table).data,
-            [b.mul(e.args[5], I64(_PLACES))],
-        )
-        counters = [
-            cgutils.alloca_once_value(b, e.splat(b.load(b.gep(line, [I64(place)])), WORDS))
-            for place in range(_PLACES)
-        ]
-        alive = cgutils.alloca_once_value(b, e.load(6, b.mul(e.args[7], I64(WORDS)), _SLICE))
-        start = e.address(0, e.args[1])
+    def part(e: Emitter, first: int, lanes: int) -> Any:
+        b, kind = e.b, ir.VectorType(I64, lanes)
 
-        def carry(first: Any, place: int, offset: int) -> Any:
+        def word(array: int) -> Any:
+            return b.add(b.mul(e.args[array + 1], I64(WORDS)), I64(first))
+
+        # A row's counter starts at 255 - limit, so it overflows just when the limit is passed.
+        start = b.zext(b.not_(e.load(5, word(5), ir.VectorType(ir.IntType(8), lanes))), kind)
+        signs = (b.shl(start, ir.Constant(kind, [63 - place] * lanes)) for place in range(_PLACES))
+        zero = ir.Constant(kind, None)
+        counters = [
+            cgutils.alloca_once_value(b, b.sext(b.icmp_signed("<", s, zero), kind)) for s in signs
+        ]
+        alive = cgutils.alloca_once_value(b, e.load(7, word(7), kind))
+        tile = e.address(0, b.add(e.args[1], I64(first)))
+
+        def carry(planes: Any, place: int, offset: int) -> Any:
             """Add 2 ** place planes to the counters below `place`, and return what overflows."""
             if place == 0:
-                position = b.load(b.gep(first, [I64(offset)]))
-                address = b.bitcast(b.gep(start, [b.zext(position, I64)]), _SLICE.as_pointer())
-                return b.load(address, align=8)
-            x = carry(first, place - 1, offset)
-            y = carry(first, place - 1, offset + 2 ** (place - 1))
+                position = b.load(b.gep(planes, [I64(offset)]))
+                return b.load(
+                    b.bitcast(b.gep(tile, [b.zext(position, I64)]), kind.as_pointer()), align=8
+                )
+            x = carry(planes, place - 1, offset)
+            y = carry(planes, place - 1, offset + 2 ** (place - 1))
             # At even places the query's bit is 1, so a row disagrees where its own is 0.
             total, carried = e.full_add(x, y, b.load(counters[place - 1]), negated=place == 1)
             b.store(total, counters[place - 1])
@@ -124,12 +134,16 @@ def vote(
                 value = b.load(counter)
                 b.store(b.xor(value, overflow), counter)
                 overflow = b.and_(value, overflow)
-            b.store(b.and_(b.load(alive), b.xor(overflow, ones)), alive)
-        e.store(8, b.mul(e.args[9], I64(WORDS)), b.load(alive))
-        marked = b.icmp_unsigned("!=", b.load(alive), ir.Constant(_SLICE, None))
-        return b.zext(b.bitcast(marked, ir.IntType(WORDS)), I64)
+            b.store(b.and_(b.load(alive), b.not_(overflow)), alive)
+        e.store(9, word(9), b.load(alive))
+        return b.load(alive)
 
-    index = types.intp
-    return types.uint64(
-        bits, index, chosen, index, index, index, masks, index, out, index
-    ), emitted(body)
+    def body(e: Emitter) -> Any:
+        # One register's worth of rows at a time, as the counters of two would not fit in the rest.
+        lanes = 8 if has_feature("avx512f") else 4
+        marked = reduce(e.b.or_, (part(e, first, lanes) for first in range(0, WORDS, lanes)))
+        some = e.b.icmp_unsigned("!=", marked, ir.Constant(marked.type, None))
+        return e.b.icmp_unsigned("!=", e.b.bitcast(some, ir.IntType(lanes)), ir.IntType(lanes)(0))
+
+    i = types.intp
+    return types.boolean(bits, i, chosen, i, i, limits, i, masks, i, out, i), emitted(body)

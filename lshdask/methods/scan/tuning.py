@@ -1,8 +1,11 @@
-"""Choose `scan`'s parameters: the least counted work whose predicted error is small enough."""
+"""Choose `scan`'s parameters: the least counted work whose predicted error is small enough.
 
-from bisect import bisect_left
-from collections.abc import Iterator
+Visiting, thinning and the vote each add to a count's variance. Each is predicted apart, for every
+setting and every row of the pilot, and then all their combinations are tried at once.
+"""
+
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -12,72 +15,136 @@ from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.hashing import separation
 from lshdask.hashing.family import Family
-from lshdask.methods.estimator import DENSE
-from lshdask.methods.exact import rdist_blocks
-from lshdask.methods.scan import thinning
+from lshdask.methods.estimator import DENSE, PIVOTS
+from lshdask.methods.exact import Exact
+from lshdask.methods.pairwise import Pairwise, can_code
+from lshdask.methods.scan import curve
+from lshdask.methods.scan.cells import CELL
+from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.inclusion import inclusion, limits
+from lshdask.methods.scan.inclusion import inclusion
 from lshdask.methods.scan.slices import MOST_READ, ROUND
+from lshdask.methods.scan.thinning import levels_for
 
-_PLANES = (256, 512, 1024)
-_MISSES = 0.2 * 0.9 ** np.arange(76)  # 1 - recall, from the loosest tried
+_PLANES = (128, 256, 512, 1024)
+_MISSES = 0.2 * 0.8 ** np.arange(36)  # 1 - recall, from the loosest tried
 _MARGIN = 0.9  # aim this far under the error wanted: the pilot is small, and so is the audit
 _CELLS = 128  # of a rough inclusion table
-_PAIR_WORK = 12  # nanoseconds to weigh and credit one neighbour
+_PAIR_WORK = 14  # nanoseconds to weigh and credit one neighbour
+_INFORMED = 20  # rows of the pilot that must have neighbours for it to speak of them
+_RARE_ROWS = 3  # the percent more work that is worth one percent more of the rare rows' neighbours
 
 
 class Pilot(NamedTuple):
     """Random rows, the true counts of the first few, and a random few of those rows' neighbours."""
 
     pivots: Rows
-    counts: np.ndarray  # [query, range], themselves included
+    others: np.ndarray  # [query, range], without the query and its copies
     query: np.ndarray  # for each sampled neighbour, in ascending order, whose it is
     neighbours: Rows
     rdist: np.ndarray
+    tiles: curve.Survey | None
 
 
-def tune(scan: Scan, options: Options, pilot: Pilot, recall: float | None) -> Scan:
+def for_pilot(scan: Scan) -> Scan:
+    """With a curve, so that the pilot gets cells to try, if the votes that they could save repay them."""
+    question = scan.question
+    cheap = replace(scan, planes=512, read=64, picked=0)
+    votes = cheap.query_work(question.rows // 2) - cheap.hash_work()
+    possible = can_code(question.metric, question.dimensions) and question.shard_rows >= 16 * CELL
+    return (
+        replace(scan, curve=(0, 0, 0, 0)) if possible and votes > 2 * scan.layout_work() else scan
+    )
+
+
+def tune(
+    scan: Scan, options: Options, pilot: Pilot, *, symmetric: bool, recall: float | None
+) -> Scan:
     """The variant of `scan` with the least work that meets the error, or else a given recall."""
-    model = _Model(scan, pilot)
-    best, least = scan, np.inf
-    for variant in _variants(scan, options, 0 if recall else model.dense):
-        table = inclusion(scan.question.family_type, variant.planes, variant.read, rough=True)
-        needed = recall or _least_recall(model, table, variant.sampled, options.error)
-        if needed == 1 and variant.sampled:
+    model, error = _Model(scan, pilot), options.error
+    shards = scan.question.shards
+    # Rough counts cost a comparison with each pivot, for each shard that a row meets.
+    gauging = (shards + 1) * Exact(scan.question, 1).query_work(PIVOTS)
+    gauged = not recall and pilot.others.min(1).mean() * _PAIR_WORK > gauging
+    # The mean of n equal draws is off by about 0.8 / sqrt(n).
+    thinnings = [0, *(round(factor / error**2) for factor in (0.25, 0.5, 1, 2, 4) if gauged)]
+    curves = [curve.Option((), 1.0, *np.zeros((2, pilot.others.size)))]
+    if pilot.tiles and len(np.unique(pilot.tiles.hits.owner)) >= _INFORMED:
+        lumped = 0.5 if symmetric else 1
+        curves += curve.options(pilot.tiles, model.counts, error, gauged=gauged, lumped=lumped)
+    hidden = np.array([model.hidden(option.missed) for option in curves])
+
+    if recall:
+        # With cells the vote may miss half of what is allowed, and the pilot's visits half the rest.
+        recalls = np.array([recall, (1 + recall) / 2])
+        rarely = [4 * model.lost(option.missed) <= 1 - recall for option in curves]
+        allowed = np.array([[[not option.curve for option in curves]], [rarely]])
+    else:
+        # With few dense rows to go by, assume the worst: ten neighbours, all at the threshold.
+        loosest = 4 * error if model.informed else 10 * error**2
+        recalls = np.append((1 - _MISSES[loosest >= _MISSES][:16]).round(6), 1.0)
+        allowed = hidden <= error / 5
+        if not model.informed:
+            allowed &= [model.lost(option.missed) <= error**2 for option in curves]
+        thinned = np.array([model.thinning(sampled) for sampled in thinnings])
+        stages = thinned[:, None] + np.array([option.variances for option in curves])
+
+    best, least = replace(scan, curve=(), recall=1.0), np.inf
+    planes = [scan.planes] if options.tables or options.bits else _PLANES
+    reads = [scan.read] if options.samples else range(ROUND, MOST_READ + 1, ROUND)
+    for count, read in product(planes, reads):
+        if 2 * read > count:
             continue
-        picked, near = model.shares(table, needed, variant.sampled)
-        variant = replace(variant, recall=needed, picked=float(f"{picked:.3g}"))
-        work = _total_work(variant, near)
-        if work < least:
-            best, least = variant, work
+        table = inclusion(scan.question.family_type, count, read, rough=True)
+        variances, missed, picked, near = model.vote(table, recalls, thinnings)
+        fits = allowed  # [recall, thinning, curve]
+        if not recall:
+            errors = model.error(variances[:, None, None] + stages / recalls[:, None, None, None])
+            fits = allowed & (errors <= _MARGIN * error)
+        variant = replace(scan, planes=count, read=read)
+        work = _work(variant, curves, thinnings, picked, near)
+        work *= 1 + _RARE_ROWS * (np.array([*map(model.hidden, missed)])[:, None, None] + hidden)
+        r, s, c = np.unravel_index(np.where(fits, work, np.inf).argmin(), work.shape)
+        if np.broadcast_to(fits, work.shape)[r, s, c] and work[r, s, c] < least:
+            least, option = work[r, s, c], curves[c]
+            best = replace(
+                variant,
+                recall=float(recalls[r]),
+                sampled=thinnings[s],
+                picked=float(f"{picked[r, s] * _concentration(option.visited):.3g}"),
+                curve=option.curve,
+                visited=option.visited,
+            )
     return best
 
 
-def _least_recall(model: "_Model", table: np.ndarray, sampled: int, error: float) -> float:
-    # With few dense rows to go by, assume the worst: ten neighbours, all at the threshold.
-    loosest = 4 * error if model.informed else 10 * error**2
-    recalls = (1 - _MISSES[loosest >= _MISSES]).round(6).tolist()
-    first = bisect_left(
-        recalls, True, key=lambda r: model.error(table, r, sampled) <= _MARGIN * error
-    )
-    return [*recalls, 1.0][first]
+def _concentration(visited: float) -> float:
+    """The share of the candidates that lie in the tiles visited."""
+    return visited**0.3
 
 
-def _variants(scan: Scan, options: Options, densest: float) -> Iterator[Scan]:
-    planes = [scan.planes] if options.tables or options.bits else _PLANES
-    reads = [scan.read] if options.samples else range(ROUND, MOST_READ + 1, ROUND)
-    # The mean of n equal draws is off by about 0.8 / sqrt(n).
-    sampled = [round(factor / options.error**2) for factor in (0.5, 1, 2)]
-    for p, read, left in product(planes, reads, [0, *(s for s in sampled if 2 * s <= densest)]):
-        if read <= p // 2:
-            yield replace(scan, planes=p, read=read, sampled=left)
-
-
-def _total_work(scan: Scan, near: float) -> float:
-    """Of `score`, for any use: a key's count should not depend on how many others are asked."""
+def _work(
+    scan: Scan,
+    curves: list[curve.Option],
+    thinnings: list[int],
+    picked: np.ndarray,
+    near: np.ndarray,
+) -> np.ndarray:
+    """For one row of `score`, whatever the use: a key's count should not depend on who else is asked."""
     rows, shards = scan.question.rows, scan.question.shards
-    per_pair = scan.query_work(1) - scan.hash_work() + near * _PAIR_WORK
-    return rows * ((shards + 1) * scan.hash_work() + rows * per_pair)
+    visited = np.array([option.visited for option in curves])
+    routed = np.array([bool(option.curve) for option in curves])
+    hashing = [
+        replace(scan, sampled=s, curve=curves[-1].curve * r).hash_work()
+        for s in thinnings
+        for r in (0, 1)
+    ]
+    fixed = (shards + 1) * np.reshape(hashing, (-1, 2))[:, routed.astype(int)]
+    vote, routing, check = scan.pair_works()
+    candidates = (picked * check)[..., None] * _concentration(visited) + (near * _PAIR_WORK)[
+        ..., None
+    ]
+    return fixed + rows * (visited * vote + routed * routing + candidates)
 
 
 def _cells(separations: np.ndarray) -> np.ndarray:
@@ -85,73 +152,117 @@ def _cells(separations: np.ndarray) -> np.ndarray:
 
 
 class _Model:
-    """Predicts error from the pilot's neighbours, and work from the pairs among its pivots."""
+    """Predicts error from the pilot's neighbours, and work from the pairs among its pivots.
+
+    Figures for the pilot's rows are flat: [query x ranges + range].
+    """
 
     def __init__(self, scan: Scan, pilot: Pilot) -> None:
         question, pivots = scan.question, pilot.pivots
-        rng = np.random.default_rng([question.seed, 1])
-        family = question.draw(512, pivots, rng, centred=True)
+        family = question.draw(512, pivots, np.random.default_rng([question.seed, 1]), centred=True)
         threshold, factors = question.window.most, family.factors(pivots.vectors)
-        self.pilot, self.ranges = pilot, question.ranges
-        self.informed = (pilot.counts >= DENSE).sum(0).max() >= 20
+        queries, self.ranges = pilot.others.shape
+        self.others = pilot.others.ravel()
+        self.counts = (
+            pilot.others + np.outer(pivots.copies[:queries], question.ranges.hold_zero)
+        ).ravel()
+        self.dense = np.flatnonzero(self.counts >= DENSE)
+        self.informed = (self.counts >= DENSE).reshape(pilot.others.shape).sum(0).max() >= _INFORMED
 
-        rdists = np.hstack(
-            [b.copy() for _, b, _ in rdist_blocks(question.metric, pivots.vectors, pivots.vectors)]
+        gauge = Gauge.of(question, pivots)
+        densities = gauge.counts(pivots)
+        blocks = Pairwise(question.metric, pivots.vectors[:queries], coded=True).blocks(
+            pivots.vectors[queries:]
         )
-        counts = thinning.least_counts(question, pivots, pivots)
-        self.dense = counts.max()
-        q, x = np.triu_indices(len(factors), 1)
-        rdist, left, right = rdists[q, x], factors[q], factors[x]
+        rdists = np.hstack([block.copy() for _, block, _ in blocks])[:, : len(factors) - queries]
+        left, right = factors[:queries, None], factors[queries:]
         # Pairs that look alike are counted together, so trying a variant takes a millisecond.
-        density = np.rint(4 * np.log2(1 + np.minimum(counts[q], counts[x]))).astype(np.intp)
-        cells = [_cells(separation(family, g, left, right)) for g in (threshold, rdist)]
-        shape = (_CELLS + 1, _CELLS + 1, 2, 256)
-        kinds, times = np.unique(
-            np.ravel_multi_index((*cells, rdist <= threshold, density), shape), return_counts=True
+        cells = [_cells(separation(family, value, left, right)) for value in (threshold, rdists)]
+        density = np.minimum(densities[:queries, None], densities[queries:])
+        shape = (_CELLS + 1, _CELLS + 1, 2, 128)
+        kinds = (*cells, rdists <= threshold, np.rint(2 * density).astype(np.intp))
+        found, times = np.unique(np.ravel_multi_index(kinds, shape), return_counts=True)
+        self.threshold, self.cell, self.near, doubled = np.unravel_index(found, shape)
+        self.density, self.share = doubled / 2, times / rdists.size
+
+        # Each sampled neighbour, once for each range that holds it.
+        ends = question.ranges.rdists
+        n, r = np.nonzero(
+            (pilot.rdist[:, None] >= ends[:, 0]) & (pilot.rdist[:, None] <= ends[:, 1])
         )
-        self.threshold, self.cell, self.near, density = np.unravel_index(kinds, shape)
-        self.density, self.share = 2 ** (density / 4) - 1, times / max(len(rdist), 1)
-
         left, right = factors[pilot.query], family.factors(pilot.neighbours.vectors)
-        self.neighbour_threshold = _cells(separation(family, threshold, left, right))
-        self.neighbour_cell = _cells(separation(family, pilot.rdist, left, right))
-        self.neighbour_density = counts[pilot.query]
-        if self.dense:
-            theirs = thinning.least_counts(question, pilot.neighbours, pivots)
-            self.neighbour_density = np.minimum(self.neighbour_density, theirs)
-        self.correlation = _correlations(family, pilot)
+        self.their_threshold = _cells(separation(family, threshold, left, right))[n]
+        self.their_cell = _cells(separation(family, pilot.rdist, left, right))[n]
+        self.owner, self.copies = (
+            pilot.query[n] * self.ranges + r,
+            pilot.neighbours.copies[n].astype(float),
+        )
+        self._gauge, self._pilot, self._n, self._densities = gauge, pilot, n, densities
+        sampled = np.bincount(self.owner, self.copies, len(self.others))
+        self.stands_for = (self.others / np.maximum(sampled, 1))[self.owner] * self.copies
+        self.correlation = _correlations(family, pilot).repeat(self.ranges)
 
-    def shares(self, table: np.ndarray, recall: float, sampled: int) -> tuple[float, float]:
-        """The shares of all pairs that are checked, and that are checked and near."""
-        picked = table[limits(table, recall)[self.threshold], self.cell] * self.share
-        picked /= 2.0 ** thinning.levels_for(self.density, sampled)
-        return picked.sum(), picked @ self.near
+    def _summed(self, terms: np.ndarray) -> np.ndarray:
+        """Over all of each query's neighbours, from terms [setting, sampled neighbour]."""
+        places = self.owner + len(self.others) * np.arange(len(terms))[:, None]
+        sums = np.bincount(
+            places.ravel(), (terms * self.stands_for).ravel(), len(terms) * len(self.others)
+        )
+        return sums.reshape(len(terms), -1)
 
-    def error(self, table: np.ndarray, recall: float, sampled: int) -> float:
+    @cached_property
+    def _their_density(self) -> np.ndarray:
+        pilot = self._pilot
+        theirs = self._gauge.counts(pilot.neighbours) - np.log2(pilot.neighbours.copies)
+        mine = self._densities - np.log2(pilot.pivots.copies)
+        return np.minimum(mine[pilot.query], theirs)[self._n]
+
+    def thinning(self, sampled: int) -> np.ndarray:
+        """The variances that thinning adds."""
+        if not sampled:
+            return np.zeros(len(self.others))
+        strides = 2.0 ** levels_for(self._their_density, sampled)
+        return self._summed((strides - 1)[None] * self.copies)[0]
+
+    def vote(
+        self, table: np.ndarray, recalls: np.ndarray, thinnings: list[int]
+    ) -> tuple[np.ndarray, ...]:
+        """For each recall: the variances, the neighbours missed, and for each thinning the shares
+        of all pairs that are checked, and that are checked and near."""
+        limits = np.minimum((table < recalls[:, None, None]).sum(1), len(table) - 1)
+        chances = table[limits[:, self.their_threshold], self.their_cell]
+        odds = 1 / chances - 1
+        variances = (
+            self._summed(odds * self.copies) + self.correlation * self._summed(np.sqrt(odds)) ** 2
+        )
+        kept = np.array([self.share / 2.0 ** levels_for(self.density, s) for s in thinnings]).T
+        picked = table[limits[:, self.threshold], self.cell]
+        return variances, self._summed(1 - chances), picked @ kept, (picked * self.near) @ kept
+
+    def error(self, variances: np.ndarray) -> np.ndarray:
         """The mean relative error of the dense rows, in the range where it is worst."""
-        pilot = self.pilot
-        chance = table[limits(table, recall)[self.neighbour_threshold], self.neighbour_cell]
-        stride = 2.0 ** thinning.levels_for(self.neighbour_density, sampled)
-        terms = np.ones(len(chance)), stride / chance - 1, np.sqrt(1 / chance - 1)
-        worst = 0.0
-        for counts, (least, most) in zip(pilot.counts.T, self.ranges.rdists):
-            inside = (pilot.rdist >= least) & (pilot.rdist <= most)
-            seen, variance, deviation = (
-                np.bincount(pilot.query, term * inside, len(counts)) for term in terms
-            )
-            dense = (counts >= DENSE) & (seen > 0)
-            if dense.any():
-                alone = variance[dense] / seen[dense] / counts[dense]
-                together = self.correlation[dense] * (deviation[dense] / seen[dense]) ** 2
-                worst = max(worst, np.sqrt(2 / np.pi * (alone + together)).mean())
-        return worst
+        members = self.dense[:, None] % self.ranges == np.arange(self.ranges)
+        weights = members / np.maximum(members.sum(0), 1) / self.counts[self.dense, None]
+        roots = np.sqrt(variances[..., self.dense].astype(np.float32))
+        return np.sqrt(2 / np.pi) * (roots @ weights.astype(np.float32)).max(-1)
+
+    def lost(self, missed: np.ndarray) -> float:
+        """The share of its neighbours that a row with any is expected to miss."""
+        some = self.others > 0
+        return float((missed[some] / self.others[some]).mean()) if some.any() else 0.0
+
+    def hidden(self, missed: np.ndarray) -> float:
+        """The share of the rows with a neighbour that are expected to show none."""
+        some = self.counts > 1
+        lost = missed[some] / np.maximum(self.others[some], 1)
+        return float((lost ** (self.counts[some] - 1)).mean()) if some.any() else 0.0
 
 
 def _correlations(family: Family, pilot: Pilot) -> np.ndarray:
     """For each query, how alike its neighbours fare: 1 if they are all picked or missed as one."""
-    correlations = np.zeros(len(pilot.counts))
+    correlations = np.zeros(len(pilot.others))
     ends = np.searchsorted(pilot.query, np.arange(len(correlations) + 1))
-    dense = np.flatnonzero(pilot.counts.max(1) >= DENSE)
+    dense = np.flatnonzero(pilot.others.max(1) >= DENSE - 1)
     for q, margins in zip(dense, family.margins(pilot.pivots.vectors[dense])):
         strong = np.argsort(-np.abs(margins))[:128]
         theirs = family.margins(pilot.neighbours.vectors[ends[q] : ends[q + 1]])[:, strong]

@@ -1,0 +1,132 @@
+"""All dot products between two sets of short byte vectors, three times as fast as a matmul.
+
+AVX2 multiplies 32 pairs of bytes at once into 16-bit lanes. A vector is *short* if its values lie
+within PEAK and its length within LENGTH. By Cauchy-Schwarz the product of two then fits in 16 bits,
+so the lanes may wrap on the way and need never be widened.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from lshdask.core.simd import I64, Emitter, aligned, emitted, has_feature, kernel, operation
+
+PEAK = 90  # one side is made unsigned by adding this, and a sum of two products must not saturate
+LENGTH = 181
+MOST_DIMENSIONS = 2048  # beyond this, a short vector is mostly rounding
+
+LANES, _ROWS = 32, 4  # of the products that are summed in registers
+_CACHED = 2**15  # bytes of rows that are run past all the lanes before the next are fetched
+
+
+def safe_length(dimensions: int) -> float:
+    """The length to scale a vector to, so that it is still short when it has been rounded."""
+    return LENGTH - 0.5 * dimensions**0.5 - 0.1
+
+
+class Panel(NamedTuple):
+    """Short vectors laid out for `products`, where each takes a lane."""
+
+    vectors: np.ndarray
+    packed: np.ndarray  # [vector // LANES, dimension // 2, vector % LANES, dimension % 2]
+
+    @classmethod
+    def of(cls, vectors: np.ndarray) -> "Panel":
+        packed = aligned((-(-len(vectors) // LANES), vectors.shape[1] // 2, LANES, 2), np.uint8)
+        _pack(vectors.view(np.uint16), packed.view(np.uint16).reshape(packed.shape[:3]))
+        return cls(vectors, packed)
+
+
+def products(panel: Panel, rows: np.ndarray) -> np.ndarray:
+    """int16 [row, lane]. Lanes past the panel's last vector hold 0, up to a multiple of LANES."""
+    out = aligned((-(-len(rows) // _ROWS) * _ROWS, len(panel.packed) * LANES), np.int16)
+    if has_feature("avx2"):
+        spare = len(out) - len(rows)
+        _multiply(panel.packed, np.pad(rows, [(0, spare), (0, 0)]) if spare else rows, out)
+    else:  # float32 holds these sums exactly
+        out[:, len(panel.vectors) :] = 0
+        out[: len(rows), : len(panel.vectors)] = np.float32(rows) @ np.float32(panel.vectors).T
+    return out[: len(rows)]
+
+
+@kernel
+def _pack(pairs: np.ndarray, packed: np.ndarray) -> None:
+    """Transpose pairs of bytes, and add PEAK to each byte with no carry between the two."""
+    for i in range(len(packed) * LANES):
+        for k in range(pairs.shape[1]):
+            pair = pairs[i, k] if i < len(pairs) else 0
+            packed[i // LANES, k, i % LANES] = (pair ^ 0x8080) - (128 - PEAK) * 0x101
+
+
+@kernel
+def _multiply(packed: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    width = rows.shape[1]
+    step = max(_CACHED // width // _ROWS, 1) * _ROWS
+    starts = np.empty(step, np.int16)
+    for first in range(0, len(rows), step):
+        count = min(step, len(rows) - first)
+        for r in range(count):
+            total = np.int32(0)
+            for k in range(width):
+                total = np.int32(total + rows[first + r, k])
+            starts[r] = -PEAK * total
+        for p in range(len(packed)):
+            for r in range(0, count, _ROWS):
+                at = (first + r) * out.shape[1] + p * LANES
+                _block(
+                    packed,
+                    p * LANES * width,
+                    rows,
+                    first + r,
+                    width,
+                    starts,
+                    r,
+                    out,
+                    at,
+                    out.shape[1],
+                )
+
+
+@operation
+def _block(
+    _: Any,
+    packed: Any,
+    p: Any,
+    rows: Any,
+    r: Any,
+    width: Any,
+    starts: Any,
+    s: Any,
+    out: Any,
+    o: Any,
+    stride: Any,
+) -> Any:
+    """The products of _ROWS rows from rows[r] with the lanes at packed[p], added to starts[s:]."""
+
+    def body(e: Emitter) -> None:
+        b, word, width = e.b, ir.IntType(16), e.args[4]
+        lanes = 32 if has_feature("avx512bw") else 16
+        name = "llvm.x86.avx512.pmaddubs.w.512" if lanes == 32 else "llvm.x86.avx2.pmadd.ub.sw"
+        words, bytes_ = ir.VectorType(word, lanes), ir.VectorType(ir.IntType(8), 2 * lanes)
+        places = [(i, lane) for i in range(_ROWS) for lane in range(0, LANES, lanes)]
+        sums = [
+            cgutils.alloca_once_value(b, e.splat(e.load(5, b.add(e.args[6], I64(i)), word), lanes))
+            for i, _ in places
+        ]
+        with cgutils.for_range_slice(b, I64(0), width, I64(2)) as (k, _):
+            line = b.add(e.args[1], b.mul(k, I64(LANES)))
+            for (i, lane), total in zip(places, sums):
+                pair = e.load(2, b.add(b.mul(b.add(e.args[3], I64(i)), width), k), word)
+                both = (
+                    e.load(0, b.add(line, I64(2 * lane)), bytes_),
+                    b.bitcast(e.splat(pair, lanes), bytes_),
+                )
+                b.store(b.add(b.load(total), e.call(name, *both, result=words)), total)
+        for (i, lane), total in zip(places, sums):
+            e.store(7, b.add(e.args[8], b.add(b.mul(e.args[9], I64(i)), I64(lane))), b.load(total))
+
+    i = types.intp
+    return types.none(packed, i, rows, i, i, starts, i, out, i, i), emitted(body)
