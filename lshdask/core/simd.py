@@ -221,6 +221,40 @@ def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) 
 
 
 @operation
+def peak(_: Any, values: Any, width: Any) -> Any:
+    """The largest absolute value of the first `width` floats, a multiple of WIDTH."""
+
+    def body(e: Emitter) -> Any:
+        # Without their signs, floats are in the same order as their bit patterns.
+        top = cgutils.alloca_once_value(e.b, ir.Constant(INTS, None))
+        with cgutils.for_range_slice(e.b, I64(0), e.args[1], I64(WIDTH)) as (k, _):
+            sizes = e.b.and_(e.load(0, k, INTS), ir.Constant(INTS, [0x7FFFFFFF] * WIDTH))
+            e.b.store(e.call(f"llvm.smax.v{WIDTH}i32", e.b.load(top), sizes), top)
+        largest = e.call(f"llvm.vector.reduce.smax.v{WIDTH}i32", e.b.load(top), result=I32)
+        return e.b.bitcast(largest, F32)
+
+    return types.float32(values, types.intp), emitted(body)
+
+
+@operation
+def to_bytes(_: Any, values: Any, scale: Any, most: Any, out: Any, at: Any, width: Any) -> Any:
+    """Round `width` floats times `scale`, held within ±most, into the int8 at out[at]."""
+
+    def body(e: Emitter) -> None:
+        b, scale, most = e.b, e.splat(e.args[1], WIDTH), e.splat(e.args[2], WIDTH)
+        with cgutils.for_range_slice(b, I64(0), e.args[5], I64(WIDTH)) as (k, _):
+            x = b.fmul(e.load(0, k, FLOATS), scale)
+            for sign, end in (("<", most), (">", b.fneg(most))):
+                x = b.select(b.fcmp_ordered(sign, x, end), x, end)
+            # Adding 1.5 x 2 ** 23 rounds, and leaves the whole number in the lowest bits.
+            whole = b.bitcast(b.fadd(x, ir.Constant(FLOATS, [1.5 * 2**23] * WIDTH)), INTS)
+            e.store(3, b.add(e.args[4], k), b.trunc(whole, ir.VectorType(ir.IntType(8), WIDTH)))
+
+    f, i = types.float32, types.intp
+    return types.none(values, f, f, out, i, i), emitted(body)
+
+
+@operation
 def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any, offset: Any) -> Any:
     """(left[i] + offset) · right[j], for rows of `width` int8, a multiple of 32.
 

@@ -31,6 +31,7 @@ class Draw:
     planes: int
     reach: float  # the largest rdist that counts as near
     centred: bool = False  # whether to take the rows' shared direction out before hashing
+    rounded: bool = False  # whether margins may be off by a hundredth, as only large ones are read
 
 
 class Family(ABC):

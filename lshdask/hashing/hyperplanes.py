@@ -3,11 +3,15 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from lshdask.hashing.byte_planes import BytePlanes
+from lshdask.hashing.projections import Dense
 from lshdask.hashing.family import Draw, Projected, factors_of
 
 # The share of the mean direction that centring leaves in. With none, a row that lies along the
 # mean would have no direction left to hash.
 _LEFT = 0.03
+_WORTH_ROUNDING = 64  # dimensions
+_NOISE = 4e-4  # the share of a cosine that rounding may take, which moves a count by less
 
 
 class Hyperplanes(Projected):
@@ -20,8 +24,14 @@ class Hyperplanes(Projected):
         length = np.linalg.norm(self.mean)
         usable = draw.centred and length > 1e-6
         self.centre = (self.mean / length if usable else 0 * self.mean).astype(np.float32)
+        self.bytes = None
+        if draw.rounded and isinstance(self.project, Dense) and draw.dimensions >= _WORTH_ROUNDING:
+            planes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
+            self.bytes = planes if planes.noise(rows[:: len(rows) // 256 + 1]) < _NOISE else None
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
+        if self.bytes:
+            return self.bytes(vectors)
         shared = np.multiply.outer((vectors @ self.centre) * np.float32(1 - _LEFT), self.centre)
         return self.project(np.subtract(vectors, shared, out=shared))
 

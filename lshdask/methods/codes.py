@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.simd import SQUARED, aligned, byte_dot, inlined, kernel, rdist
-from lshdask.methods.products import PEAK
+from lshdask.core.simd import SQUARED, aligned, byte_dot, inlined, kernel, peak, rdist, to_bytes
+from lshdask.core.products import PEAK
 
 STEP, SQUARE, LENGTH, ERROR, AS_QUERY, AS_ROW = range(6)
 
@@ -33,7 +33,7 @@ def code_width(floats: int) -> int:
 
 
 def empty_codes(rows: int, width: int) -> Codes:
-    return Codes(aligned((rows, width), np.int8), aligned((rows, 6), np.float32))
+    return Codes(aligned((rows, width), np.int8), np.zeros((rows, 6), np.float32))
 
 
 @kernel
@@ -44,26 +44,24 @@ def encode(
     values, sizes = codes
     width = vectors.shape[1]
     work = np.zeros((4, width), np.float32)
-    moved, rounded, shaken, patterns = work[0], work[1], work[3], work[0].view(np.int32)
+    moved, rounded, shaken = work[0], work[1], work[3]
     shaken[:] = dither
-    peak, shake = np.zeros(1, np.int32), rdist(SQUARED, work, 3, work, 2, width)
+    dithered = rdist(SQUARED, work, 3, work, 2, width) > 0
     for i in range(len(vectors)):
         for k in range(width):
             moved[k] = vectors[i, k] - centre[k]
-        top = np.int32(0)
-        for k in range(width):  # a maximum of integers is vectorised, and one of floats is not
-            top = max(top, np.int32(patterns[k] & 0x7FFFFFFF))
-        peak[0], square = top, rdist(SQUARED, work, 0, work, 2, width)
-        step = max(peak.view(np.float32)[0] / (PEAK - 0.6), np.sqrt(square) / longest, 1e-30)
+        square = rdist(SQUARED, work, 0, work, 2, width)
+        step = max(peak(moved, width) / (PEAK - 0.6), np.sqrt(square) / longest, 1e-30)
         scale, total = np.float32(1 / step), np.int32(0)
         for k in range(width):
             moved[k] *= scale
             rounded[k] = np.rint(moved[k] + shaken[k])
-        for k in range(min(width, values.shape[1])):
-            values[i, k] = np.int32(rounded[k])
-            total = np.int32(total + np.int32(rounded[k]))
-        values[i, width:] = 0
-        if shake:
+        to_bytes(rounded, np.float32(1), np.float32(PEAK), values, i * values.shape[1], width)
+        for k in range(width, values.shape[1]):
+            values[i, k] = 0
+        if dithered:
+            for k in range(width):
+                total = np.int32(total + values[i, k])
             # (c - u)·(d - u) = c·d - h(c) - h(d), for h(c) = c·u - u·u / 2 = (c·c - |c - u|²) / 2.
             whole = rdist(SQUARED, work, 1, work, 2, width)
             half, error = (whole - rdist(SQUARED, work, 1, work, 3, width)) / 2, _DITHERED
@@ -81,11 +79,22 @@ def encode(
 def rough_rdist(
     left: np.ndarray, left_sizes: np.ndarray, q: int, right: np.ndarray, sizes: np.ndarray, x: int
 ) -> Any:
-    """The squared distance between two coded vectors, and how far off it may be."""
+    """The squared distance between two coded vectors."""
     dot = np.float32(byte_dot(left, q, right, x, left.shape[1], PEAK))
     dot = (dot - left_sizes[q, AS_QUERY] - sizes[x, AS_ROW]) * (
         left_sizes[q, STEP] * sizes[x, STEP]
     )
+    return left_sizes[q, SQUARE] + sizes[x, SQUARE] - (dot + dot)
+
+
+@inlined
+def tolerance(left_sizes: np.ndarray, q: int, sizes: np.ndarray, x: int) -> Any:
+    """How far off that may be."""
     off = left_sizes[q, ERROR] * sizes[x, LENGTH] + left_sizes[q, LENGTH] * sizes[x, ERROR]
-    squares = left_sizes[q, SQUARE] + sizes[x, SQUARE]
-    return squares - (dot + dot), off + off + np.float32(2e-5) * squares
+    return off + off + np.float32(2e-5) * (left_sizes[q, SQUARE] + sizes[x, SQUARE])
+
+
+@kernel
+def loosest(left_sizes: np.ndarray, sizes: np.ndarray) -> Any:
+    """The tolerance for two vectors with each size at its largest, as given in one line each."""
+    return tolerance(left_sizes, 0, sizes, 0)

@@ -89,8 +89,15 @@ class Question:
         """Nanoseconds to work out one rdist. Such figures steer choices; nothing reads a clock."""
         return 10 + self.row_bytes / 32
 
-    def draw(self, planes: int, rows: Rows, rng: np.random.Generator, centred: bool) -> Family:
-        draw = Draw(self.family, self.dimensions, planes, float(self.window.most), centred)
+    def draw(
+        self,
+        planes: int,
+        rows: Rows,
+        rng: np.random.Generator,
+        centred: bool,
+        rounded: bool = False,
+    ) -> Family:
+        draw = Draw(self.family, self.dimensions, planes, float(self.window.most), centred, rounded)
         return self.family_type(draw, rows.vectors, rng)
 
 

@@ -6,6 +6,7 @@ from lshdask.methods.estimator import DENSE
 from lshdask.methods.median_of_means import Estimates
 
 _NORMAL = 1.96
+_BANDS = (DENSE, 100, 1000)
 _SHARED = 0.02  # a typical correlation between two neighbours' chances; calibration corrects it
 _HASHED = 0.05  # a typical variance, for each neighbour, that hashing alone leaves
 
@@ -15,9 +16,9 @@ def intervals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Low and high ends, as wide as the pilot's rows, whose `truth` is known, show they must be.
 
-    The variance treats neighbours as found independently, but a tight cluster is found or missed as
-    one. So it gives only the shape, and the width is calibrated (split conformal prediction), for
-    sparse and dense rows apart, and never below that of a normal interval.
+    The variance counts a tile as visited or skipped whole, but a tight cluster also fares alike in
+    the vote. So it gives only the shape, and the width is calibrated (split conformal prediction),
+    for each decade of counts apart.
     """
     low, high = np.empty_like(estimates.count), np.empty_like(estimates.count)
     for r in range(truth.shape[1]):
@@ -30,10 +31,13 @@ def intervals(
         spread = _spread(count, estimates.variance[:, r] + unseen)
         known_spread = _spread(known, pilot.variance[:, r] + unseen)
         scores = np.abs(known - truth[:, r]) / np.maximum(known_spread, 1e-12)
-        sparse, dense = (
-            _width(scores[(known >= DENSE) == side], _width(scores, 0)) for side in (False, True)
-        )
-        reach = np.where(count >= DENSE, dense, sparse) * spread
+        # A row with no neighbour is never wrong, and would make the others' intervals too narrow.
+        telling = truth[:, r] > 0
+        scores, bands = scores[telling], np.searchsorted(_BANDS, known[telling], side="right")
+        widths = [
+            _width(scores[bands == band], _width(scores, 0)) for band in range(len(_BANDS) + 1)
+        ]
+        reach = np.array(widths)[np.searchsorted(_BANDS, count, side="right")] * spread
         low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
     return low, high
 
@@ -46,4 +50,6 @@ def _spread(count: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def _width(scores: np.ndarray, pooled: float) -> float:
     if len(scores) < 20:  # too few to have a 95th percentile of their own
         return max(_NORMAL, scores.max(initial=pooled))
-    return max(_NORMAL, np.sort(scores)[int(np.ceil(0.95 * (len(scores) + 1))) - 1])
+    # The more rows agree that the variance is too high, the further below a normal interval.
+    least = _NORMAL * min(1, (40 / len(scores)) ** 0.5)
+    return max(least, np.sort(scores)[int(np.ceil(0.95 * (len(scores) + 1))) - 1])

@@ -8,7 +8,7 @@ import numpy as np
 from lshdask.core.metrics import Metric
 from lshdask.core.simd import SQUARED, has_feature, kernel, rdist, rdists_across
 from lshdask.methods.codes import ERROR, LENGTH, SQUARE, STEP, Codes, empty_codes, encode
-from lshdask.methods.products import MOST_DIMENSIONS, Panel, products, safe_length
+from lshdask.core.products import MOST_DIMENSIONS, Panel, products, safe_length
 
 CELLS = 2**19  # rdists held at once
 _FEW = 6  # up to this many queries, repacking the rows for a matmul costs more than it saves

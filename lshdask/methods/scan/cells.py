@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.core.simd import SQUARED, aligned, kernel, rdist
-from lshdask.methods.products import PEAK, Panel, products, safe_length
+from lshdask.core.simd import SQUARED, aligned, kernel, rdist, to_bytes
+from lshdask.core.products import PEAK, Panel, products, safe_length
 from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.slices import TILE
 
 CELL = 256  # rows, on average
 _TRAINED = 24  # rows for each cell that k-means learns from
-_ROUNDS = 4
+_ROUNDS = 3
 _HEAVY = 8  # copies
 _AT_ONCE = 512  # rows whose products with all the centres stay in cache
 
@@ -61,14 +61,15 @@ def directions(vectors: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 @kernel
 def _directions(vectors: np.ndarray, centre: np.ndarray, length: float, out: np.ndarray) -> None:
-    peak, width = np.float32(PEAK), vectors.shape[1]
+    width = vectors.shape[1]
+    moved = np.empty(width, np.float32)
     for i in range(len(vectors)):
-        square = max(rdist(SQUARED, vectors, i, centre, 0, width), np.float32(1e-36))
-        scale = np.float32(length) / np.sqrt(square)
         for k in range(width):
-            out[i, k] = np.int32(
-                min(max(np.rint((vectors[i, k] - centre[k]) * scale), -peak), peak)
-            )
+            moved[k] = vectors[i, k] - centre[k]
+        square = max(rdist(SQUARED, vectors, i, centre, 0, width), np.float32(1e-36))
+        to_bytes(
+            moved, np.float32(length) / np.sqrt(square), np.float32(PEAK), out, i * width, width
+        )
 
 
 def k_means(

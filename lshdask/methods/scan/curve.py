@@ -132,15 +132,19 @@ def options(
     intercept, slopes = _fit(
         ours, background, hits.owner, squares / np.maximum(counts, 10)[hits.owner] ** 2, error / 2
     )
+    jumps = squares / hits.found / (3 * error * np.maximum(counts, 10)[hits.owner])
     found, share = [], survey.skippable / survey.tiles
     for shift in intercept + np.arange(-1.5, 7, 0.5):
         p = _chances(ours @ slopes + shift)
         curve = [shift - mean @ (slopes / spread), *slopes / spread, 0][:4]
         visited = 1 - share + share * _chances(background @ slopes + shift).mean()
-        sums = (
-            np.bincount(hits.owner, terms, len(counts))
-            for terms in (squares * (1 / p - 1), hits.found * (1 - p))
-        )
+        # A rare, large weight adds less to the mean error than a normal term of its variance: as
+        # much as a miss that is never made up for.
+        normal = 1 / np.hypot(1, jumps / p)
+        missed = hits.found * (1 - p)
+        terms = squares * (1 / p - 1) * normal, missed * (1 - normal), missed
+        variances, lost, missed = (np.bincount(hits.owner, term, len(counts)) for term in terms)
+        sums = variances + lost**2, missed
         found.append(
             Option(tuple(float(f"{value:.4g}") for value in curve), float(f"{visited:.3g}"), *sums)
         )

@@ -12,7 +12,7 @@ from lshdask.core.options import Options
 from lshdask.core.simd import SQUARED, aligned, scrambled
 from lshdask.hashing.family import Family
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.methods.codes import Codes, code_width, empty_codes, encode
+from lshdask.methods.codes import Codes, code_width, empty_codes, encode, loosest
 from lshdask.methods.estimator import BLOCK, PIVOTS, Estimator, Pairs, Question, salt
 from lshdask.methods.exact import Exact
 from lshdask.methods.scan import visits
@@ -51,6 +51,7 @@ class Slices(NamedTuple):
     bits: np.ndarray  # [tile, plane, word]
     sketches: Sketches
     densities: np.ndarray
+    largest: np.ndarray  # each of the codes' sizes
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Scan(Estimator):
     def build(
         self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Cells | None
     ) -> Slices:
-        family = self.question.draw(self.planes, rows, rng, centred=True)
+        family = self.question.draw(self.planes, rows, rng, centred=True, rounded=True)
         factors = family.factors(rows.vectors)
         order = (
             layout.order if layout else np.argsort(factors[:, 1], kind="stable").astype(np.int32)
@@ -118,7 +119,9 @@ class Scan(Estimator):
             part = slice(start, start + TILE)
             vectors = rows.vectors.take(order[part], 0)
             slice_tile(self._sketch(sketcher, vectors, sketches.take(part)), bits[tile])
-        return Slices(sketcher, layout, order, bits, sketches, densities)
+        return Slices(
+            sketcher, layout, order, bits, sketches, densities, sketches.sizes.max(0, keepdims=True)
+        )
 
     def pairs(self, table: Slices, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         sketcher, vectors = table.sketcher, queries.vectors
@@ -195,7 +198,12 @@ class Scan(Estimator):
             found = visits.features(cells, visitors, family.base, window.most, tile)
             visits.draw(cells, self.curve, found, sketches.copies, phases >> 8, steps)
         chances = inclusion(self.question.family_type, self.planes, self.read)
-        rule = Rule(np.float32(family.base), chances, even_limits(chances, self.recall))
+        rule = Rule(
+            np.float32(family.base),
+            chances,
+            even_limits(chances, self.recall),
+            np.float32(loosest(sketches.sizes.max(0, keepdims=True), table.largest)),
+        )
         pairs = Pairs.empty(HAND_OVER + (TOGETHER + 64) * TILE)
         shard = table.bits, table.order, table.sketches, rows.vectors
         block = queries.vectors, places, sketches, phases, steps, own
@@ -219,7 +227,9 @@ class Scan(Estimator):
             + 3.0 * self._coded
             + self._gauged * Exact(question, 1).query_work(PIVOTS)
         )
-        return work + (projection.work(question.dimensions, self.planes) if projection else 0)
+        in_bytes = question.metric.name == "angle" and question.family == "dense"
+        projecting = projection.work(question.dimensions, self.planes) if projection else 0
+        return work + projecting / (5 if in_bytes else 1)
 
     def layout_work(self) -> float:
         """Rough nanoseconds to put one row in its cell."""
@@ -232,9 +242,9 @@ class Scan(Estimator):
     def pair_works(self) -> tuple[float, float, float]:
         """Rough nanoseconds for a pair's vote, for its share of routing, and for checking it."""
         # A plane costs more once a tile outgrows the L1 cache.
-        vote = 16 + self.read * (0.85 if self.planes <= 512 else 1.0)
+        vote = 20 + self.read * (1.1 if self.planes <= 512 else 1.25)
         routing = 0.7 + self._centre_work * TILE / CELL
-        check = 8 + self._coded / 32 if self._coded else self.question.check_work
+        check = 11 + self._coded / 32 if self._coded else self.question.check_work
         return vote / TILE, routing / TILE, check
 
     def query_work(self, rows: int) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lshdask.core.simd import WIDTH, inlined, kernel, lowest_bit, prefetch, rdist, unequal
 from lshdask.hashing.family import grid_position
-from lshdask.methods.codes import rough_rdist
+from lshdask.methods.codes import rough_rdist, tolerance
 from lshdask.methods.estimator import Pairs, Window, interpolate
 from lshdask.methods.scan.slices import TILE, WORDS, vote
 from lshdask.methods.scan.thinning import LEVELS, fill_masks
@@ -40,6 +40,7 @@ class Rule(NamedTuple):
     base: np.float32
     chances: np.ndarray  # [limit, grid cell]
     limits: np.ndarray  # at even steps of separation
+    loosest: np.float32  # the codes' largest tolerance
 
 
 @kernel
@@ -68,7 +69,7 @@ def scan_tiles(
     chosen, factors, levels, _, codes, sizes = sketches
     _, row_factors, row_levels, row_copies, row_codes, row_sizes = row_sketches
     query, row, rdists, weight, shared = found
-    base, chances, limits = rule
+    base, chances, limits, loosest = rule
     kind, least, most, ends = window
     block, read = chosen.shape
     visitors, thinned = np.empty(TOGETHER + 64, np.uint32), np.empty(TOGETHER + 64, np.uint8)
@@ -107,6 +108,8 @@ def scan_tiles(
             q, later = u(visitors[u(v)]), visitors[u(min(v + 2, visits - 1))]
             for line in range(0, read, 32):
                 prefetch(chosen, later * read + line)
+            for line in range(0, width, 64):  # most visits give a candidate
+                prefetch(codes, q * u(width) + u(line))
             if first >= last:
                 for line in range(4):
                     prefetch(bits, coming + min((4 * v + line) * WORDS, size - 1))
@@ -123,8 +126,8 @@ def scan_tiles(
         )
         if width:
             end = _sift(
-                least,
                 most,
+                loosest,
                 ends,
                 visitors,
                 codes,
@@ -234,8 +237,8 @@ def _list_marked(
 
 @inlined
 def _sift(
-    least: float,
     most: float,
+    loosest: float,
     ends: Any,
     visitors: Any,
     codes: Any,
@@ -251,19 +254,20 @@ def _sift(
     """Drop the candidates that their codes rule out. Those undecided get an rdist of -1."""
     width, kept = codes.shape[1], start
     for i in range(start, stop):
-        later = u(min(i + _AHEAD, stop - 1))
-        ahead, asking = row[later] * width, visitors[u(query[later])] * width
+        ahead = row[u(min(i + _AHEAD, stop - 1))] * width
         for line in range(0, width, 64):
             prefetch(row_codes, ahead + line)
-            prefetch(codes, asking + line)
         v, x = u(query[u(i)]), u(row[u(i)])
-        value, tolerance = rough_rdist(codes, sizes, u(visitors[v]), row_codes, row_sizes, x)
-        close = False
+        q = u(visitors[v])
+        value = rough_rdist(codes, sizes, q, row_codes, row_sizes, x)
+        query[u(kept)], row[u(kept)], rdists[u(kept)] = v, x, value
+        kept += not value > most + loosest
+    for i in range(start, kept):
+        value, close = rdists[u(i)], False
+        off = tolerance(sizes, u(visitors[u(query[u(i)])]), row_sizes, u(row[u(i)]))
         for e in range(len(ends)):
-            close |= (abs(value - ends[u(e)]) <= tolerance) & (ends[u(e)] > 0)
-        query[u(kept)], row[u(kept)] = v, x
-        rdists[u(kept)] = np.float32(-1) if close else max(value, np.float32(0))
-        kept += not ((value + tolerance < least) | (value - tolerance > most))
+            close |= (abs(value - ends[u(e)]) <= off) & (ends[u(e)] > 0)
+        rdists[u(i)] = np.float32(-1) if close else max(value, np.float32(0))
     return kept
 
 

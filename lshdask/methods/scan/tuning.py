@@ -26,11 +26,13 @@ from lshdask.methods.scan.inclusion import inclusion
 from lshdask.methods.scan.slices import MOST_READ, ROUND
 from lshdask.methods.scan.thinning import levels_for
 
-_PLANES = (128, 256, 512, 1024)
+_PLANES = (128, 256, 512, 1024, 2048)
 _MISSES = 0.2 * 0.8 ** np.arange(36)  # 1 - recall, from the loosest tried
-_MARGIN = 0.9  # aim this far under the error wanted: the pilot is small, and so is the audit
+_CAUTION = (
+    3.5  # aim so many times 1 / √(the pilot's dense rows) under the error: the audit is small too
+)
 _CELLS = 128  # of a rough inclusion table
-_PAIR_WORK = 14  # nanoseconds to weigh and credit one neighbour
+_PAIR_WORK = 45  # nanoseconds to weigh and credit one neighbour
 _INFORMED = 20  # rows of the pilot that must have neighbours for it to speak of them
 _RARE_ROWS = 3  # the percent more work that is worth one percent more of the rare rows' neighbours
 
@@ -83,7 +85,7 @@ def tune(
         # With few dense rows to go by, assume the worst: ten neighbours, all at the threshold.
         loosest = 4 * error if model.informed else 10 * error**2
         recalls = np.append((1 - _MISSES[loosest >= _MISSES][:16]).round(6), 1.0)
-        allowed = hidden <= error / 5
+        allowed = hidden <= 0.4 * error
         if not model.informed:
             allowed &= [model.lost(option.missed) <= error**2 for option in curves]
         thinned = np.array([model.thinning(sampled) for sampled in thinnings])
@@ -100,7 +102,7 @@ def tune(
         fits = allowed  # [recall, thinning, curve]
         if not recall:
             errors = model.error(variances[:, None, None] + stages / recalls[:, None, None, None])
-            fits = allowed & (errors <= _MARGIN * error)
+            fits = allowed & (errors <= model.margin * error)
         variant = replace(scan, planes=count, read=read)
         work = _work(variant, curves, thinnings, picked, near)
         work *= 1 + _RARE_ROWS * (np.array([*map(model.hidden, missed)])[:, None, None] + hidden)
@@ -167,7 +169,8 @@ class _Model:
             pilot.others + np.outer(pivots.copies[:queries], question.ranges.hold_zero)
         ).ravel()
         self.dense = np.flatnonzero(self.counts >= DENSE)
-        self.informed = (self.counts >= DENSE).reshape(pilot.others.shape).sum(0).max() >= _INFORMED
+        dense = (self.counts >= DENSE).reshape(pilot.others.shape).sum(0).max()
+        self.informed, self.margin = dense >= _INFORMED, 1 / (1 + _CAUTION / np.sqrt(max(dense, 1)))
 
         gauge = Gauge.of(question, pivots)
         densities = gauge.counts(pivots)

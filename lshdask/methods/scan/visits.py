@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.core.simd import kernel
-from lshdask.methods.products import Panel, products
+from lshdask.core.products import Panel, products
 from lshdask.methods.scan.cells import Cells, direction_length
 
 STEPS = 8  # probabilities to a halving
