@@ -87,7 +87,9 @@ def estimate(estimator, rows, queries):
     step, sums = estimator.question.shard_rows, 0
     for number, start in enumerate(range(0, len(rows.ids), step)):
         shard = rows.take(slice(start, start + step))
-        tables = tasks.build(estimator, shard, number, rows.take(slice(300)))
+        pivots = rows.take(slice(None, None, len(rows.ids) // 300 + 1))
+        layout = tasks.arrange(estimator, shard, number, pivots) if estimator.arranges else None
+        tables = tasks.build(estimator, shard, number, pivots, layout)
         sums = sums + tasks.count(tasks.Shard(estimator, shard, tables), queries)
     return median_of_means(sums).count[:, 0]
 

@@ -31,10 +31,11 @@ def main(argv: list[str]) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("suite", choices=suites, metavar="SUITE")
-    parser.add_argument("sets", nargs="*", help="minilm, xlmr, glove, phrases, or any source")
+    parser.add_argument("sets", nargs="*", help="a set of docs/performance.md, or any source")
     parser.add_argument("--glove", type=Path, help="the GloVe text file that `glove` stands for")
     parser.add_argument("--angle", type=float, help="instead of 50 for glove and 60 for the rest")
-    parser.add_argument("--rows", type=int, help="use only the first so many")
+    parser.add_argument("--rows", type=int, help="use only so many, chosen at random")
+    parser.add_argument("--peers", nargs="*", default=[], help="only these, such as 'FAISS HNSW'")
     parser.add_argument("--repeat", type=int, default=1, help="runs whose median time is taken")
     parser.add_argument("--data", type=Path, default=Path("data"), help="for vectors and plots")
     cut = argv.index("--") if "--" in argv else len(argv)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jobs.benchmark import texts
 from lshdask import InputError
 from lshdask.core.files import replacing
 from lshdask.sources.blocks import Reading
@@ -17,6 +18,7 @@ HUB = {
     "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
     "xlmr": "hf://FacebookAI/xlm-roberta-base",
 }
+TEXTS = {"lines": texts.lines, "sentences": texts.sentences}
 PHRASES = 1_900_000
 CHECKED = 4096  # rows whose true counts are worked out
 
@@ -70,6 +72,7 @@ class Setting:
     rows: int | None
     repeat: int
     data: Path
+    peers: list[str]
     flags: list[str]
 
     def each(self, *defaults: str) -> Iterator[Data]:
@@ -77,14 +80,17 @@ class Setting:
         return map(self.load, self.sets or defaults)
 
     def load(self, name: str, rows: int | None = None) -> Data:
-        rows, known = rows or self.rows, name in (*HUB, "glove", "phrases")
+        rows, known = rows or self.rows, name in (*HUB, *TEXTS, "glove", "phrases")
         stem = name if known else hashlib.sha256(name.encode()).hexdigest()[:12]
         whole = self.data / f"{stem}.npy"
         if not whole.exists():
             self.save(whole, self._vectors(name))
         path = self.data / f"{stem}-{rows}.npy" if rows else whole
         if not path.exists():
-            self.save(path, np.load(whole, mmap_mode="r")[:rows])
+            vectors = np.load(whole, mmap_mode="r")
+            self.save(
+                path, vectors[np.sort(np.random.default_rng(1).permutation(len(vectors))[:rows])]
+            )
         return Data(name, path, self.angle or (50 if name == "glove" else 60))
 
     @staticmethod
@@ -98,6 +104,8 @@ class Setting:
         return self.glove
 
     def _vectors(self, name: str) -> np.ndarray:
+        if name in TEXTS:
+            return TEXTS[name]()
         if name != "phrases":
             source = self.glove_file() if name == "glove" else HUB.get(name, name)
             return np.concatenate([b.vectors for b in read_source(source, Reading(), "angle")])

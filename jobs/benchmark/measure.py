@@ -69,9 +69,12 @@ def score(source: Path, *flags: Any, env: Mapping[str, str] | None = None) -> Sc
 
 
 def compile_kernels(data: Data, *flags: Any, env: Mapping[str, str] | None = None) -> float:
-    """Fill the caches with a small run, and return its time."""
-    small = "--angle", data.angle, "--limit", 3000, "--method", "scan"
-    return score(data.path, *small, *flags, env=env).run.seconds
+    """Fill the caches with a run that is just large enough to use cells, and return its time."""
+    with tempfile.TemporaryDirectory(dir=data.path.parent) as scratch:
+        rng, path = np.random.default_rng(0), Path(scratch, "clusters.npy")
+        centres = rng.standard_normal((300, 64), np.float32)
+        np.save(path, centres.repeat(200, 0) + 0.6 * rng.standard_normal((60_000, 64), np.float32))
+        return score(path, "--angle", 45, "--method", "scan", *flags, env=env).run.seconds
 
 
 def judged(counts: np.ndarray, truth: np.ndarray) -> tuple[float, float]:

@@ -7,7 +7,7 @@ out, in their favour; building an index is counted.
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -17,13 +17,13 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from jobs.benchmark import faiss_indexes
 from jobs.benchmark.data import Data, unit
+from jobs.benchmark.faiss_indexes import Goal, Results
 from jobs.benchmark.measure import judged, timed
 
-Results = Iterator[tuple[str, float, np.ndarray]]  # setting, seconds, counts for the sample
 _SIDE = 1024
 _BLOCKS = 600
-_FEW = 1024  # queries for a search that takes them one at a time, and so gains nothing from more
 
 
 def yardstick(data: Data) -> float:
@@ -53,10 +53,8 @@ def matmul(data: Data) -> Results:
     yield "each pair once", yardstick(data), data.truth
 
 
-def _scaled(
-    data: Data, search: Callable[[np.ndarray], np.ndarray], most: int | None = None
-) -> tuple[float, np.ndarray]:
-    queries, start = unit(data.vectors[data.sample[:most]]), time.perf_counter()
+def _scaled(data: Data, search: Callable[[np.ndarray], np.ndarray]) -> tuple[float, np.ndarray]:
+    queries, start = unit(data.vectors[data.sample]), time.perf_counter()
     counts = search(queries)
     return (time.perf_counter() - start) * len(data.vectors) / len(queries), counts
 
@@ -80,30 +78,6 @@ def faiss_flat(data: Data) -> Results:
     built = timed(lambda: index.add(vectors))
     seconds, counts = _scaled(data, partial(_in_range, index, data))
     yield "", built + seconds, counts
-
-
-def faiss_ivf(data: Data) -> Results:
-    vectors = _in_memory(data)
-    lists = 2 ** round(np.log2(len(vectors)) / 2)
-    for nlist in (lists, 4 * lists):
-        yield from _sweep(data, vectors, min(nlist, len(vectors) // 40))
-
-
-def _sweep(data: Data, vectors: np.ndarray, nlist: int) -> Results:
-    """Double `nprobe` until the error is under 2%, or a matmul of all pairs would be quicker."""
-    import faiss
-
-    index: Any = faiss.index_factory(
-        vectors.shape[1], f"IVF{nlist},Flat", faiss.METRIC_INNER_PRODUCT
-    )
-    index.cp.max_points_per_centroid = 40  # the least that FAISS advises, for the quickest build
-    built = timed(lambda: (index.train(vectors), index.add(vectors)))
-    slowest = 2 * yardstick(data)
-    for index.nprobe in (2**power for power in range(nlist.bit_length())):
-        seconds, counts = _scaled(data, partial(_in_range, index, data), _FEW)
-        yield f"nlist {nlist}, nprobe {index.nprobe}", built + seconds, counts
-        if judged(counts, data.truth[:_FEW])[0] < 0.02 or seconds > slowest:
-            return
 
 
 def scikit_learn(data: Data) -> Results:
@@ -135,15 +109,24 @@ def _ours(method: str) -> Callable[[Data], Results]:
     return peer
 
 
-PEERS = {
-    "matmul": matmul,
-    "FAISS flat": faiss_flat,
-    "FAISS IVF": faiss_ivf,
-    "scikit-learn": scikit_learn,
-} | {f"lshdask {method}": _ours(method) for method in ("exact", "lsh-count", "multi-probe")}
+SWEPT = {
+    "FAISS IVF": faiss_indexes.ivf,
+    "FAISS FastScan": faiss_indexes.fast_scan,
+    "FAISS RaBitQ": faiss_indexes.rabitq,
+    "FAISS HNSW": faiss_indexes.hnsw,
+}
+FIXED = {"matmul": matmul, "FAISS flat": faiss_flat, "scikit-learn": scikit_learn} | {
+    f"lshdask {method}": _ours(method) for method in ("exact", "lsh-count", "multi-probe")
+}
 
 if __name__ == "__main__":
-    name, path, angle = sys.argv[1:]
+    name, path, angle, *goal = sys.argv[1:]
     given = Data(path, Path(path), float(angle))
-    for setting, seconds, counts in PEERS[name](given):
-        print(json.dumps([setting, seconds, *judged(counts, given.truth[: len(counts)])]))
+    found = (
+        SWEPT[name](given, _in_memory(given), Goal(*map(float, goal)))
+        if name in SWEPT
+        else FIXED[name](given)
+    )
+    for setting, seconds, counts in found:
+        figures = (1, -1) if counts is None else judged(counts, given.truth[: len(counts)])
+        print(json.dumps([setting, seconds, *figures]))

@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
-from scipy.optimize import nnls
 from threadpoolctl import threadpool_info
 
 import lshdask
 from jobs.benchmark.data import Data, Setting
 from jobs.benchmark.measure import Table, accuracy, compile_kernels, gigabytes, judged, run, score
-from jobs.benchmark.peers import PEERS, yardstick
+from jobs.benchmark.peers import FIXED, SWEPT, yardstick
 
+_PATIENCE = 5  # times our own time, past which no slower setting of FAISS is tried
 _AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,+f16c"
 
 
 def speed(setting: Setting) -> None:
     """`score` against the exact yardstick: time, error, bias, intervals and memory."""
     table = Table()
-    for data in setting.each("minilm", "xlmr", "glove"):
+    for data in setting.each("sentences", "minilm", "xlmr", "glove"):
         compile_kernels(data, *setting.flags)
         sticks, runs = [yardstick(data)], []
         for _ in range(setting.repeat):
@@ -51,18 +51,17 @@ class Point(NamedTuple):
     peak: float
 
 
-def _points(data: Data, flags: list[str]) -> Iterator[Point]:
-    truth = data.truth
+def _points(data: Data, setting: Setting) -> Iterator[Point]:
     compile_kernels(data)
-    for wanted in (0.05, 0.02):
-        done = score(data.path, "--angle", data.angle, "--error", wanted, *flags)
-        error, bias = judged(done.table["count"].to_numpy()[data.sample], truth)
-        yield Point("lshdask", f"--error {wanted}", done.run.seconds, error, bias, done.run.peak)
+    done = score(data.path, "--angle", data.angle, *setting.flags)
+    error, bias = judged(done.table["count"].to_numpy()[data.sample], data.truth)
+    yield Point("lshdask", "", done.run.seconds, error, bias, done.run.peak)
+    goal = error, _PATIENCE * done.run.seconds
     # FAISS brings an older OpenBLAS, which takes a newer CPU for an ancient one unless told.
     cores = [blas["architecture"] for blas in threadpool_info() if "architecture" in blas]
     env = os.environ | ({"OPENBLAS_CORETYPE": cores[0]} if cores else {})
-    for name in PEERS:
-        command = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle
+    for name in setting.peers or [*SWEPT, *FIXED]:
+        command = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle, *goal
         child = run(*command, env=env if name.startswith("FAISS") else None)
         for line in child.out.splitlines():
             yield Point._make([name, *json.loads(line), child.peak])
@@ -71,8 +70,8 @@ def _points(data: Data, flags: list[str]) -> Iterator[Point]:
 def peers(setting: Setting) -> None:
     """Each method beside a matmul, FAISS and scikit-learn; plots error against time."""
     table, found = Table(), dict[str, list[Point]]()
-    for data in setting.each("minilm", "xlmr", "glove", "phrases"):
-        for point in _points(data, setting.flags):
+    for data in setting.each("sentences", "minilm", "xlmr", "glove"):
+        for point in _points(data, setting):
             found.setdefault(f"{data.name}, {data.angle:g}°", []).append(point)
             scaled = "" if point.name == "lshdask" else " (scaled)"
             table.add(
@@ -84,10 +83,15 @@ def peers(setting: Setting) -> None:
     table = Table()
     for title, (ours, *others) in found.items():
         rivals = [p for p in others if p.name.startswith("FAISS") and p.error <= ours.error]
-        best = min(rivals, key=lambda point: point.seconds)
+        best = min(rivals, key=lambda point: point.seconds, default=None)
+        if best is None or best.seconds > _PATIENCE * ours.seconds:
+            best = Point("none", "was found", _PATIENCE * ours.seconds, 0, 0, 0)
         table.add(
             {"data": title, "quickest FAISS with no more error": f"{best.name} {best.setting}"}
-            | {"lshdask is faster by": f"{best.seconds / ours.seconds:.1f}×"}
+            | {
+                "lshdask is faster by": "over " * (best.name == "none")
+                + f"{best.seconds / ours.seconds:.1f}×"
+            }
         )
 
 
@@ -97,7 +101,7 @@ def _plot(found: dict[str, list[Point]]) -> Figure:
     figure = Figure((4.6 * columns, 3 * rows + 0.7), layout="constrained")
     for number, (title, points) in enumerate(found.items(), 1):
         ax = figure.add_subplot(rows, columns, number)
-        for name, marker in zip(["lshdask", *PEERS], "*sD.^v<>"):
+        for name, marker in zip(["lshdask", *SWEPT, *FIXED], "*.xPdsD^v<>"):
             mine = [(p.seconds, 100 * p.error) for p in points if p.name == name]
             size = 13 if name == "lshdask" else 7
             ax.plot(*zip(*mine), marker, label=name, markersize=size, clip_on=False)
@@ -163,20 +167,24 @@ def metrics(setting: Setting) -> None:
 
 
 def growth(setting: Setting) -> None:
-    """Time against rows, and the cost model that fits it."""
-    table, fits = Table(), Table()
-    for whole in list(setting.each("phrases")):
-        compile_kernels(whole)
-        sizes, times = len(whole.vectors) // np.array([16, 8, 4, 2, 1]), []
-        for rows in sizes:
-            done = score(whole.path, "--angle", whole.angle, "--limit", rows, *setting.flags)
-            times.append(done.run.seconds)
+    """Time on a random sixteenth and quarter of the rows, and on all; the exponent between them."""
+    table = Table()
+    for name in setting.sets or ["lines"]:
+        before, rows = None, len(setting.load(name).vectors)
+        for data in (
+            setting.load(name, rows // 16),
+            setting.load(name, rows // 4),
+            setting.load(name),
+        ):
+            compile_kernels(data)
+            done = score(data.path, "--angle", data.angle, *setting.flags).run
+            exponent = f"{np.log(done.seconds / before) / np.log(4):.2f}" if before else ""
             table.add(
-                {"data": whole.name, "rows": f"{rows:,}", "time": f"{times[-1]:.1f} s"}
-                | {"method": done.facts["method"], "memory": gigabytes(done.run.peak)}
+                {"data": f"{name}, {data.angle:g}°", "rows": f"{len(data.vectors):,}"}
+                | {
+                    "time": f"{done.seconds:.1f} s",
+                    "exponent": exponent,
+                    "memory": gigabytes(done.peak),
+                }
             )
-        terms = (sizes[:, None] / 1e6) ** np.arange(3)
-        a, b, c = nnls(terms / np.array(times)[:, None], np.ones(len(times)))[0]
-        fits.add(
-            {"data": whole.name, "seconds for n million rows": f"{a:.1f} + {b:.1f} n + {c:.1f} n²"}
-        )
+            before = done.seconds

@@ -35,6 +35,9 @@ class Work:
     batches: Sequence[Sequence[tuple[Any, tuple]]]  # each shard's (label, arguments)
     pivots: Future | None = None
     copies: np.ndarray | None = None  # for each row of the store, if repeats are to be left out
+    home: Callable[[Any], int | None] | None = (
+        None  # from a label, the shard that its queries are of
+    )
     tables: bool = True  # whether `function` needs them
     warm: bool = True  # whether finished shards stay on the workers while there is room
 
@@ -117,7 +120,7 @@ class Shards:
                         batch = todo[shard].popleft()
                         if not todo[shard]:
                             del todo[shard]
-                        future = self._start(work, worker.address, shard, batch[1])
+                        future = self._start(work, worker.address, shard, *batch)
                         future.add_done_callback(lambda done: landed.put(done.key))
                         flying[future.key] = _Flight(future, worker.address, shard, batch)
                         load[shard] += 1
@@ -162,7 +165,17 @@ class Shards:
         mine = [shard for shard in mine if shard in held][: worker.threads]
         return min(mine, key=lambda shard: load[shard], default=None)
 
-    def _start(self, work: Work, address: str, shard: int, args: tuple) -> Future:
+    def _start(self, work: Work, address: str, shard: int, label: Any, args: tuple) -> Future:
+        inputs, home = self._inputs(work, address, shard), work.home and work.home(label)
+        # Another shard's tables are borrowed only where its rows already are, and never sent.
+        if home is not None and home in self._held[address]:
+            for other in list(self._held[address]):  # all at once, so that no thread waits for one
+                self._inputs(work, address, other)
+            args += self._inputs(work, address, home)[:2]
+        return self.submit(tasks.run, work.function, work.estimator, *inputs, *args, on=address)
+
+    def _inputs(self, work: Work, address: str, shard: int) -> tuple[Future | None, ...]:
+        """The shard's rows, tables and layout on a worker, each started if it is not there."""
         estimator, question = work.estimator, work.estimator.question
         held, kind = self._held[address].get(shard), (question.metric, work.copies is None)
         if held is None or held.kind != kind:
@@ -182,10 +195,7 @@ class Shards:
                 estimator,
                 self.submit(tasks.build, *inputs, layout, on=address),
             )
-        tables = held.tables if builds else None
-        return self.submit(
-            tasks.run, work.function, estimator, held.rows, tables, layout, *args, on=address
-        )
+        return held.rows, held.tables if builds else None, layout
 
 
 def result(future: Future) -> Any:

@@ -66,11 +66,13 @@ def batches(estimator: Estimator, size: int) -> list[list[tuple[Batch, float]]]:
     number = 0
     for first in range(0, rows, step):
         end = min(first + step, rows)
-        spans = (
-            [(end, rows, False), (0, end - first, True)]
-            if estimator.symmetric
-            else [(0, rows, False)]
+        later = (
+            [(end, rows)]
+            if not estimator.shares_planes
+            else [(n, min(n + step, rows)) for n in range(end, rows, step)]
         )
+        spans = [(*span, False) for span in (later if estimator.symmetric else [(0, rows)])]
+        spans += [(0, end - first, True)] * estimator.symmetric
         mine = []
         for begin, last, own in spans:
             for start in range(begin, last, size):
@@ -95,7 +97,7 @@ def score(
     sample = draw_sample(store, question.metric, question.seed)
     state = checkpoint.load() if checkpoint else None
     distinct = state.distinct if state else estimator.symmetric
-    copies = find_copies(shards, progress) if distinct else Copies.none(store.rows)
+    copies = find_copies(shards, progress) if distinct else None
     if state:
         pivots = take_pivots(shards, question.metric, sample, copies)
     else:
@@ -107,7 +109,8 @@ def score(
         done = np.zeros(sum(map(len, batches(estimator, size))), bool)
         state = State(estimator, size, distinct, plan.truth, sums, done)
     planned, resumed = time.perf_counter(), int(state.done.sum())
-    _sum_batches(shards, state, pivots, copies.counts, checkpoint, progress)
+    _sum_batches(shards, state, pivots, copies and copies.counts, checkpoint, progress)
+    copies = copies or Copies.none(store.rows)
 
     estimates = median_of_means(state.sums).take(copies.originals)
     pilot = estimates.take(sample.ids[: sample.pilot])
@@ -132,7 +135,7 @@ def _sum_batches(
     shards: Shards,
     state: State,
     pivots: Any,
-    copies: np.ndarray,
+    copies: np.ndarray | None,
     checkpoint: Checkpoint | None,
     progress: Progress,
 ) -> None:
@@ -141,22 +144,26 @@ def _sum_batches(
 
     left = [
         [
-            (b.number, (shards.store, b, None if b.own else copies[b.start : b.stop]))
+            (b, (shards.store, b, None if b.own or copies is None else copies[b.start : b.stop]))
             for b, _ in mine
             if not state.done[b.number]
         ]
         for mine in every
     ]
+
+    def home(batch: Batch) -> int | None:
+        lends = state.estimator.shares_planes and not batch.own
+        return batch.start // shards.store.shard_rows if lends else None
+
+    work = Work(state.estimator, tasks.score, left, pivots, copies, home, warm=False)
     if state.done.any():
         progress.note(
             f"Resuming from a checkpoint: {state.done.sum():,} of {len(pairs):,} batches are done"
         )
     progress.stage(f"Scoring by {state.estimator.name}", pairs[~state.done].sum())
     try:
-        with closing(
-            shards.fan_out(Work(state.estimator, tasks.score, left, pivots, copies, warm=False))
-        ) as results:
-            for number, parts in results:
+        with closing(shards.fan_out(work)) as results:
+            for (number, *_), parts in results:
                 state.adding = True
                 for first, sums in parts:
                     state.sums[:, first : first + sums.shape[1]] += sums

@@ -78,7 +78,7 @@ def build(
     estimator: Estimator, rows: Rows, shard: int, pivots: Rows | None, layout: Any = None
 ) -> list[Any]:
     seed, groups = estimator.question.seed, range(estimator.groups if len(rows.ids) else 0)
-    pivots = pivots and keep(pivots)
+    pivots, shard = pivots and keep(pivots), shard * (not estimator.shares_planes)
     return [
         estimator.build(rows, np.random.default_rng([seed, 2, shard, g]), pivots, layout)
         for g in groups
@@ -101,13 +101,26 @@ def _zeros(estimator: Estimator, rows: int) -> np.ndarray:
     return np.zeros((estimator.groups, rows, len(estimator.question.ranges), 2), np.int64)
 
 
-def _visit(shard: Shard, queries: Rows, sums: np.ndarray, back: np.ndarray | None) -> None:
-    """Credit each pair to its query in `sums`, and also to its row in `back` if that is given."""
+def _visit(
+    shard: Shard,
+    queries: Rows,
+    sums: np.ndarray,
+    back: np.ndarray | None,
+    lent: tuple[list, int] | None = None,
+) -> None:
+    """Credit each pair to its query in `sums`, and also to its row in `back` if that is given.
+
+    `lent` is the tables of the queries' own shard, and where they start in it.
+    """
     estimator, rows, tables, _ = shard
     rdists = estimator.question.ranges.rdists
     for group, table in enumerate(tables):
-        for pairs in estimator.pairs(table, rows, queries):
-            pairs = without_self(pairs, queries, rows)
+        if lent:
+            found = estimator.borrowed_pairs(table, rows, queries, lent[0][group], lent[1])
+        else:
+            found = estimator.pairs(table, rows, queries)
+        for pairs in found:
+            pairs = pairs if back is not None else without_self(pairs, queries, rows)
             credit(sums[group], pairs, False, rows.copies, rdists)
             if back is not None:
                 credit(back[group], pairs, True, queries.copies, rdists)
@@ -122,9 +135,12 @@ def count(shard: Shard, queries: Rows) -> np.ndarray:
 
 
 def score(
-    shard: Shard, store: Store, batch: Batch, copies: np.ndarray | None
+    shard: Shard, store: Store, batch: Batch, copies: np.ndarray | None, *home: Any
 ) -> list[tuple[int, np.ndarray]]:
-    """(first row, sums) for each run of the store's rows that this batch adds to."""
+    """(first row, sums) for each run of the store's rows that this batch adds to.
+
+    `home` is the rows and tables of the queries' own shard, if this worker has it anyway.
+    """
     estimator, rows, tables, _ = shard
     question, parts = estimator.question, []
     back = _zeros(estimator, len(rows.ids))
@@ -140,11 +156,15 @@ def score(
     else:
         for start in range(batch.start, batch.stop, estimator.block):
             span = range(start, batch.stop)[: estimator.block]
-            theirs = None if copies is None else copies[start - batch.start :][: len(span)]
-            queries = _read(store, question.metric, span, theirs)
+            if home:
+                first, last = np.searchsorted(home[0].ids, [span.start, span.stop]).tolist()
+                queries, lent = home[0].take(slice(first, last)), (home[1], first)
+            else:
+                theirs = None if copies is None else copies[start - batch.start :][: len(span)]
+                queries, lent = _read(store, question.metric, span, theirs), None
             if len(queries.ids):
                 sums = _zeros(estimator, len(queries.ids))
-                _visit(shard, queries, sums, back if estimator.symmetric else None)
+                _visit(shard, queries, sums, back if estimator.symmetric else None, lent)
                 parts.append(_spread(queries.ids, sums))
     return [*parts, _spread(rows.ids, back)] if estimator.symmetric and len(rows.ids) else parts
 

@@ -26,13 +26,17 @@ class BytePlanes:
         _rescale(products(self.panel, codes), self.nudges, scales, margins)
         return margins
 
+    def alongs(self, vectors: np.ndarray) -> np.ndarray:
+        """`vectors @ centre`; but BLAS would round a row by its place in the block."""
+        return np.einsum("ij,j->i", vectors, self.centre)
+
     def noise(self, vectors: np.ndarray) -> float:
         """The mean share of a code's squared length that is rounding."""
         return float(np.mean(vectors.shape[1] / 12 * (_DEVIATION * self._codes(vectors)[1]) ** 2))
 
     def _codes(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         codes, scales = aligned(vectors.shape, np.int8), np.empty(len(vectors), np.float32)
-        _encode(vectors, (vectors @ self.centre) * self.taken, self.centre, codes, scales)
+        _encode(vectors, self.alongs(vectors) * self.taken, self.centre, codes, scales)
         return codes, scales
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from lshdask.hashing.byte_planes import BytePlanes
-from lshdask.hashing.projections import Dense
 from lshdask.hashing.family import Draw, Projected, factors_of
+from lshdask.hashing.projections import Dense
 
 # The share of the mean direction that centring leaves in. With none, a row that lies along the
 # mean would have no direction left to hash.
@@ -28,6 +28,7 @@ class Hyperplanes(Projected):
         if draw.rounded and isinstance(self.project, Dense) and draw.dimensions >= _WORTH_ROUNDING:
             planes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
             self.bytes = planes if planes.noise(rows[:: len(rows) // 256 + 1]) < _NOISE else None
+            self.repeatable = self.bytes is not None
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:
@@ -37,7 +38,8 @@ class Hyperplanes(Projected):
 
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         # After centring, cos θ = (1 - rdist / 2 - a b) / sqrt((1 - a²)(1 - b²)).
-        a = (vectors @ self.centre).astype(np.float64) * np.sqrt(1 - _LEFT**2)
+        alongs = self.bytes.alongs(vectors) if self.bytes else vectors @ self.centre
+        a = alongs.astype(np.float64) * np.sqrt(1 - _LEFT**2)
         return factors_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))
 
     @staticmethod

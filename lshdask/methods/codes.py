@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.simd import SQUARED, aligned, byte_dot, inlined, kernel, peak, rdist, to_bytes
 from lshdask.core.products import PEAK
+from lshdask.core.simd import SQUARED, aligned, byte_dot, inlined, kernel, peak, rdist, to_bytes
 
 STEP, SQUARE, LENGTH, ERROR, AS_QUERY, AS_ROW = range(6)
 
 # With a dither, a value's rounding error is uniform and independent of the data. A dot product's
-# error is then sub-Gaussian, and this many steps are 5 deviations at worst and usually 7.
-_DITHERED = 5 / 12**0.5
+# error is then sub-Gaussian, and this many steps are usually 5.7 deviations, and 4 at worst.
+_DITHERED = 4 / 12**0.5
 
 
 class Codes(NamedTuple):

@@ -126,6 +126,11 @@ class Estimator(ABC):
     def arranges(self) -> bool:
         return False
 
+    @property
+    def shares_planes(self) -> bool:
+        """Whether all shards hash alike, so that one can borrow what another knows of its rows."""
+        return False
+
     def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Any:
         """A shard's layout, if it `arranges`: the same for all groups, whatever the parameters."""
         raise NotImplementedError
@@ -137,6 +142,12 @@ class Estimator(ABC):
     @abstractmethod
     def pairs(self, table: Any, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         """The neighbours found for a block of queries. Each item may reuse the last's memory."""
+
+    def borrowed_pairs(
+        self, table: Any, rows: Rows, queries: Rows, theirs: Any, first: int
+    ) -> Iterator[Pairs]:
+        """Just the same as `pairs`, for the rows from `first` on of the shard whose table is `theirs`."""
+        return self.pairs(table, rows, queries)
 
     def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
         """For symmetric methods: one block's share of the pairs within the shard, each once."""

@@ -7,6 +7,7 @@ from lshdask.methods.median_of_means import Estimates
 
 _NORMAL = 1.96
 _BANDS = (DENSE, 100, 1000)
+_RATES = (0.93, 0.95, 0.95, 0.95)  # in the first band, rows with no neighbour make up the rest
 _SHARED = 0.02  # a typical correlation between two neighbours' chances; calibration corrects it
 _HASHED = 0.05  # a typical variance, for each neighbour, that hashing alone leaves
 
@@ -34,9 +35,8 @@ def intervals(
         # A row with no neighbour is never wrong, and would make the others' intervals too narrow.
         telling = truth[:, r] > 0
         scores, bands = scores[telling], np.searchsorted(_BANDS, known[telling], side="right")
-        widths = [
-            _width(scores[bands == band], _width(scores, 0)) for band in range(len(_BANDS) + 1)
-        ]
+        pooled = _width(scores, 0, 0.95)
+        widths = [_width(scores[bands == band], pooled, rate) for band, rate in enumerate(_RATES)]
         reach = np.array(widths)[np.searchsorted(_BANDS, count, side="right")] * spread
         low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
     return low, high
@@ -47,9 +47,9 @@ def _spread(count: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.sqrt(variance + _SHARED * count * np.minimum(variance, _HASHED * count))
 
 
-def _width(scores: np.ndarray, pooled: float) -> float:
+def _width(scores: np.ndarray, pooled: float, rate: float) -> float:
     if len(scores) < 20:  # too few to have a 95th percentile of their own
         return max(_NORMAL, scores.max(initial=pooled))
     # The more rows agree that the variance is too high, the further below a normal interval.
     least = _NORMAL * min(1, (40 / len(scores)) ** 0.5)
-    return max(least, np.sort(scores)[int(np.ceil(0.95 * (len(scores) + 1))) - 1])
+    return max(least, np.sort(scores)[int(np.ceil(rate * (len(scores) + 1))) - 1])

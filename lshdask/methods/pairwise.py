@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from lshdask.core.metrics import Metric
+from lshdask.core.products import MOST_DIMENSIONS, Panel, products, safe_length
 from lshdask.core.simd import SQUARED, has_feature, kernel, rdist, rdists_across
 from lshdask.methods.codes import ERROR, LENGTH, SQUARE, STEP, Codes, empty_codes, encode
-from lshdask.core.products import MOST_DIMENSIONS, Panel, products, safe_length
 
 CELLS = 2**19  # rdists held at once
 _FEW = 6  # up to this many queries, repacking the rows for a matmul costs more than it saves

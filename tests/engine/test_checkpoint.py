@@ -54,16 +54,22 @@ def test_a_checkpoint_of_anything_else_is_never_used(ingest, monkeypatch, tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
-def test_files_of_format_1_still_open(client, tmp_path):
-    """`released/1` must never be rewritten: it stands for what users have stored."""
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_released_files_still_open(client, tmp_path, version):
+    """`released/` must never be rewritten: it stands for what users have stored."""
     old = shutil.copytree(RELEASED / "1", tmp_path / "1")
+    saved = shutil.copytree(RELEASED / version / "checkpoint", tmp_path / "checkpoint")
     result = pd.read_parquet(old / "density.parquet")
     with lshdask.open(old / "store.zarr", client=client) as index:
-        resumed = index.score(angle=55, method="scan", checkpoint=old / "checkpoint")
+        resumed = index.score(angle=55, method="scan", checkpoint=saved)
+        truth = index.score(angle=55, method="exact")["count"]
     assert resumed.attrs["lshdask"]["batches_resumed"] == 2
     assert resumed["key"].tolist() == result["key"].tolist()
-    # BLAS rounds differently on other CPUs, which may flip a few bits.
-    assert np.isclose(resumed["count"], result["count"], rtol=1e-3).mean() > 0.95
+    # The batches that were left get other draws, but none may be lost or counted twice.
+    assert resumed["count"].sum() == pytest.approx(truth.sum(), rel=0.02)
+    assert (resumed["count"] / truth - 1).abs().mean() < 1.3 * (
+        result["count"] / truth - 1
+    ).abs().mean()
     assert lshdask.info(old / "density.parquet")["audit"]["rows"] == 180
     lshdask.write_report(old / "density.parquet", tmp_path / "r.html", against=resumed)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.core.simd import SQUARED, aligned, kernel, rdist, to_bytes
 from lshdask.core.products import PEAK, Panel, products, safe_length
+from lshdask.core.simd import SQUARED, aligned, kernel, rdist, to_bytes
 from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.slices import TILE
 
@@ -21,16 +21,16 @@ class Cells(NamedTuple):
     """A shard's rows in the order of their cells, cut into tiles. A tile may span a few cells."""
 
     order: np.ndarray
-    origin: np.ndarray  # from which directions are taken
     centres: np.ndarray
     spans: np.ndarray  # [tile] its first cell, and one past its last; none if it is never skipped
     factors: np.ndarray  # [tile] those of a row far along the shard's mean
     densities: np.ndarray  # [tile] the mean of some rows'
 
 
-def arrange(rows: Rows, factors: np.ndarray, gauge: Gauge, rng: np.random.Generator) -> Cells:
+def arrange(
+    rows: Rows, origin: np.ndarray, factors: np.ndarray, gauge: Gauge, rng: np.random.Generator
+) -> Cells:
     vectors = rows.vectors
-    origin = vectors[:: len(vectors) // 4096 + 1].mean(0)
     cells, centres = k_means(directions(vectors, origin), max(len(vectors) // CELL, 1), rng)
     # To miss a row that stands for many would be to miss them all, so such rows go last, together.
     heavy, tiles = rows.copies >= _HEAVY, np.arange(len(vectors)) // TILE
@@ -44,7 +44,7 @@ def arrange(rows: Rows, factors: np.ndarray, gauge: Gauge, rng: np.random.Genera
     sizes = np.bincount(tiles)
     some = order[starts[:, None] + sizes[:, None] * np.arange(1, 32, 2) // 32]
     densities = gauge.counts(rows.take(some.ravel())).reshape(some.shape).mean(1)
-    return Cells(order, origin, centres, spans, factors[order[starts + 3 * sizes // 4]], densities)
+    return Cells(order, centres, spans, factors[order[starts + 3 * sizes // 4]], densities)
 
 
 def direction_length(width: int) -> float:
@@ -54,19 +54,20 @@ def direction_length(width: int) -> float:
 
 def directions(vectors: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The vectors' directions from `centre`, as short byte vectors of one length."""
-    out = aligned(vectors.shape, np.int8)
-    _directions(vectors, centre, direction_length(vectors.shape[1]), out)
+    out = aligned((len(vectors), len(centre)), np.int8)
+    _directions(vectors, centre, direction_length(len(centre)), out)
     return out
 
 
 @kernel
 def _directions(vectors: np.ndarray, centre: np.ndarray, length: float, out: np.ndarray) -> None:
-    width = vectors.shape[1]
-    moved = np.empty(width, np.float32)
+    width = len(centre)
+    work = np.zeros((2, width), np.float32)
+    moved = work[0]
     for i in range(len(vectors)):
         for k in range(width):
-            moved[k] = vectors[i, k] - centre[k]
-        square = max(rdist(SQUARED, vectors, i, centre, 0, width), np.float32(1e-36))
+            moved[k] = np.float32(vectors[i, k]) - centre[k]
+        square = max(rdist(SQUARED, work, 0, work, 1, width), np.float32(1e-36))
         to_bytes(
             moved, np.float32(length) / np.sqrt(square), np.float32(PEAK), out, i * width, width
         )

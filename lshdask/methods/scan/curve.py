@@ -13,11 +13,11 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.methods.estimator import Pairs, Question
 from lshdask.methods.scan import visits
-from lshdask.methods.scan.cells import Cells, directions
+from lshdask.methods.scan.cells import Cells
 from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.slices import TILE
 
-_HITS = 192  # tiles with neighbours that are kept for each query, over all shards
+_HITS = 96  # tiles with neighbours that are kept for each query, over all shards
 _ANY = 6000  # random (query, tile) pairs, over all shards
 _SHRINK = 0.03
 
@@ -71,16 +71,14 @@ class Tally:
 
     def survey(self, pivots: Rows, rng: np.random.Generator) -> Survey:
         question, cells = self.question, self.cells
-        queries, family = (
-            pivots.take(slice(self.sums.shape[1])),
-            question.draw(64, self.rows, rng, True),
-        )
-        visitors = visits.Visitors.of(
-            directions(queries.vectors, cells.origin),
+        queries = pivots.take(slice(self.sums.shape[1]))
+        family = question.draw(64, pivots, rng, centred=True)
+        sketches = (
+            queries.vectors - pivots.vectors.mean(0),
             family.factors(queries.vectors),
             Gauge.of(question, pivots).counts(queries),
         )
-        found = visits.features(cells, visitors, family.base, question.window.most)
+        found = visits.features(cells, *sketches, (family.base, question.window.most))
         skippable = cells.spans[:, 1] > cells.spans[:, 0]
         features = np.concatenate([values for _, values in found])[skippable]
         m, squares = self.sums[..., skippable].reshape(
@@ -109,6 +107,7 @@ class Option(NamedTuple):
     curve: tuple[float, ...]
     visited: float
     variances: np.ndarray
+    tempered: np.ndarray  # the variances of normal errors with the same mean size
     missed: np.ndarray  # the neighbours expected in tiles that are skipped
 
 
@@ -142,9 +141,12 @@ def options(
         # much as a miss that is never made up for.
         normal = 1 / np.hypot(1, jumps / p)
         missed = hits.found * (1 - p)
-        terms = squares * (1 / p - 1) * normal, missed * (1 - normal), missed
-        variances, lost, missed = (np.bincount(hits.owner, term, len(counts)) for term in terms)
-        sums = variances + lost**2, missed
+        plain = squares * (1 / p - 1)
+        terms = plain, plain * normal, missed * (1 - normal), missed
+        variances, tempered, lost, missed = (
+            np.bincount(hits.owner, term, len(counts)) for term in terms
+        )
+        sums = variances, tempered + lost**2, missed
         found.append(
             Option(tuple(float(f"{value:.4g}") for value in curve), float(f"{visited:.3g}"), *sums)
         )

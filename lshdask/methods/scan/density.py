@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshdask.core.metrics import Metric, Rows
+from lshdask.core.metrics import Rows
 from lshdask.core.simd import kernel
 from lshdask.methods.estimator import Question
 from lshdask.methods.pairwise import Pairwise
@@ -17,8 +17,8 @@ _RARE = 2e-4  # the least share of pairs that the pivots can resolve
 
 
 class Gauge(NamedTuple):
-    metric: Metric
-    pivots: Rows
+    pivots: Pairwise
+    ids: np.ndarray
     least: float  # the rdists of the emptiest range
     most: float
     decay: float  # halvings of a pivot's weight, for each unit of rdist beyond that
@@ -26,7 +26,7 @@ class Gauge(NamedTuple):
 
     @classmethod
     def of(cls, question: Question, pivots: Rows) -> "Gauge":
-        """Weights fall half as fast again as pairs grow commoner, so they sum to three times the count."""
+        """Weights fall twice as fast as pairs grow commoner, so they sum to twice the count."""
         blocks = Pairwise(question.metric, pivots.vectors[:256], coded=True).blocks(
             pivots.vectors[256:]
         )
@@ -37,11 +37,11 @@ class Gauge(NamedTuple):
         share = min(max(np.searchsorted(apart, most) / max(len(apart), 1), _RARE), 1 / 16)
         near, far = np.quantile(apart, [share, 8 * share]) if len(apart) else (0, 0)
         return cls(
-            question.metric,
-            pivots,
+            Pairwise(question.metric, pivots.vectors, coded=True),
+            np.sort(pivots.ids),
             least,
             most,
-            4.5 / max(far - near, 1e-3 * most, 1e-30),
+            6 / max(far - near, 1e-3 * most, 1e-30),
             question.rows,
         )
 
@@ -49,11 +49,12 @@ class Gauge(NamedTuple):
         """log2 of each vector's rough count, and at least 3."""
         sums = np.zeros(len(rows.ids), np.float32)
         rule = np.float32(self.least or -np.inf), np.float32(self.most), np.float32(self.decay)
-        pairwise = Pairwise(self.metric, self.pivots.vectors, coded=True)
-        for first, block, _ in pairwise.blocks(rows.vectors):
+        for first, block, _ in self.pivots.blocks(rows.vectors):
             _add_weights(block, *rule, sums[first : first + block.shape[1]])
-        itself = np.isin(rows.ids, self.pivots.ids) & (not self.least)
-        counts = (sums - itself) / 3 * self.rows / len(self.pivots.ids)
+        itself = (self.ids[self.ids.searchsorted(rows.ids) % len(self.ids)] == rows.ids) & (
+            not self.least
+        )
+        counts = (sums - itself) / 2 * self.rows / len(self.ids)
         return np.log2(np.maximum(counts, 8), dtype=np.float32)
 
 

@@ -10,48 +10,38 @@ from lshdask.core.errors import InputError
 from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.core.simd import SQUARED, aligned, scrambled
-from lshdask.hashing.family import Family
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.methods.codes import Codes, code_width, empty_codes, encode, loosest
+from lshdask.methods.codes import code_width, loosest
 from lshdask.methods.estimator import BLOCK, PIVOTS, Estimator, Pairs, Question, salt
 from lshdask.methods.exact import Exact
 from lshdask.methods.scan import visits
-from lshdask.methods.scan.cells import CELL, Cells, arrange, directions
+from lshdask.methods.scan.cells import CELL, Cells, arrange
 from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.inclusion import even_limits, inclusion
-from lshdask.methods.scan.kernel import HAND_OVER, TOGETHER, Rule, Sketches, scan_tiles
+from lshdask.methods.scan.kernel import HAND_OVER, TOGETHER, Rule, scan_tiles
+from lshdask.methods.scan.sketches import Sketcher, Sketches
 from lshdask.methods.scan.slices import (
     MOST_PLANES,
     MOST_READ,
     ROUND,
     TILE,
     WORDS,
-    choose_planes,
     slice_tile,
 )
-from lshdask.methods.scan.thinning import levels_for
-
-
-class Sketcher(NamedTuple):
-    """A shard's random choices, by which its rows and the queries are sketched alike."""
-
-    family: Family
-    centre: np.ndarray  # from which the codes are measured
-    dither: np.ndarray
-    gauge: Gauge | None
-    salt: int
+from lshdask.methods.scan.thinning import LEVELS
 
 
 class Slices(NamedTuple):
-    """A shard's rows in tiles. Within each they are in order along the shard's mean."""
+    """A shard's rows in tiles. Within each they are in order along the mean."""
 
     sketcher: Sketcher
     cells: Cells | None
     order: np.ndarray
+    places: np.ndarray  # the inverse of `order`
     bits: np.ndarray  # [tile, plane, word]
     sketches: Sketches
-    densities: np.ndarray
     largest: np.ndarray  # each of the codes' sizes
+    salt: int
 
 
 @dataclass(frozen=True)
@@ -61,6 +51,7 @@ class Scan(Estimator):
     recall: float  # how likely a row at the threshold is to be picked, once its tile is visited
     sampled: int = 0  # neighbours that thinning leaves a dense row; 0 for no thinning
     picked: float = 0.001  # the share of rows that a query is expected to check
+    calibration: tuple[float, ...] = (-1.0, 1.0)  # of the densities, for thinning
     curve: tuple[float, ...] = ()  # see `visits`; with none, every tile is visited
     visited: float = 1.0  # the share of tiles that a query is expected to visit
 
@@ -95,48 +86,61 @@ class Scan(Estimator):
             max(min(2**24 // (BLOCK * self.question.row_bytes), 16), 1) if self.curve else 1
         )
 
+    @property
+    def shares_planes(self) -> bool:
+        """With few tiles to visit, hashing a row anew for each shard would be much of the work."""
+        return bool(self.curve)
+
     def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Cells:
-        factors = self.question.draw(64, rows, rng, centred=True).factors(rows.vectors)
-        return arrange(rows, factors, Gauge.of(self.question, pivots), rng)
+        factors = self.question.draw(64, pivots, rng, centred=True).factors(rows.vectors)
+        return arrange(rows, pivots.vectors.mean(0), factors, Gauge.of(self.question, pivots), rng)
 
     def build(
         self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Cells | None
     ) -> Slices:
-        family = self.question.draw(self.planes, rows, rng, centred=True, rounded=True)
-        factors = family.factors(rows.vectors)
-        order = (
-            layout.order if layout else np.argsort(factors[:, 1], kind="stable").astype(np.int32)
-        )
-        centre = rows.vectors[:: len(order) // 4096 + 1, : self._coded].mean(0)
+        fitted = pivots if pivots and self.shares_planes else rows
+        family = self.question.draw(self.planes, fitted, rng, centred=True, rounded=True)
+        centre = fitted.vectors[:: len(fitted.ids) // 4096 + 1, : self._coded].mean(0)
         gauge = Gauge.of(self.question, pivots) if pivots and self._gauged else None
+        dither = rng.random(self._coded, np.float32) - 0.5
         sketcher = Sketcher(
-            family, centre, rng.random(self._coded, np.float32) - 0.5, gauge, salt(rng)
+            family, centre, dither, gauge, self.read, self.sampled, self.calibration
         )
-        densities = self._densities(sketcher, rows)[order]
-        sketches = self._sketches(factors[order], densities, rows.copies[order])
+        if layout:
+            order = layout.order
+        else:
+            # Checkpoints count on this order, so it is worked out without rounding.
+            alongs = self.question.draw(64, rows, rng, centred=True).factors(rows.vectors)[:, 1]
+            order = np.argsort(alongs, kind="stable").astype(np.int32)
+        sketches = sketcher.empty(len(order))
         bits = aligned((-(-len(order) // TILE), self.planes, WORDS), np.uint64)
         for tile, start in enumerate(range(0, len(order), TILE)):
             part = slice(start, start + TILE)
-            vectors = rows.vectors.take(order[part], 0)
-            slice_tile(self._sketch(sketcher, vectors, sketches.take(part)), bits[tile])
-        return Slices(
-            sketcher, layout, order, bits, sketches, densities, sketches.sizes.max(0, keepdims=True)
-        )
+            slice_tile(sketcher.fill(rows.take(order[part]), sketches.take(part)), bits[tile])
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        largest, own = sketches.sizes.max(0, keepdims=True), salt(rng) + int(rows.ids[0])
+        return Slices(sketcher, layout, order, places, bits, sketches, largest, own)
 
     def pairs(self, table: Slices, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        sketcher, vectors = table.sketcher, queries.vectors
-        densities = self._densities(sketcher, queries)
-        sketches = self._sketches(sketcher.family.factors(vectors), densities, queries.copies)
-        for start in range(0, len(vectors), TILE):
+        sketches = table.sketcher.empty(len(queries.ids))
+        for start in range(0, len(queries.ids), TILE):
             part = slice(start, start + TILE)
-            self._sketch(sketcher, vectors[part], sketches.take(part))
-        places = np.arange(len(vectors), dtype=np.int32)
-        return self._scan(table, rows, queries, places, sketches, densities, own=-1)
+            table.sketcher.fill(queries.take(part), sketches.take(part))
+        return self._scan(table, rows, queries, sketches)
+
+    def borrowed_pairs(
+        self, table: Slices, rows: Rows, queries: Rows, theirs: Slices, first: int
+    ) -> Iterator[Pairs]:
+        if not theirs.sketcher.repeatable:
+            return self.pairs(table, rows, queries)
+        sketches = theirs.sketches.take(theirs.places[first : first + len(queries.ids)])
+        return self._scan(table, rows, queries, sketches)
 
     def own_pairs(self, table: Slices, rows: Rows, block: range) -> Iterator[Pairs]:
-        these = slice(block.start, block.stop)
-        sketches, densities = table.sketches.take(these), table.densities[these]
-        return self._scan(table, rows, rows, table.order[these], sketches, densities, block.start)
+        return self._scan(
+            table, rows, rows, table.sketches.take(slice(block.start, block.stop)), block.start
+        )
 
     @property
     def _coded(self) -> int:
@@ -148,71 +152,36 @@ class Scan(Estimator):
     def _gauged(self) -> bool:
         return bool(self.sampled or any(self.curve[3:]))
 
-    def _densities(self, sketcher: Sketcher, rows: Rows) -> np.ndarray:
-        return (
-            sketcher.gauge.counts(rows) if sketcher.gauge else np.zeros(len(rows.ids), np.float32)
-        )
-
-    def _sketches(self, factors: np.ndarray, densities: np.ndarray, copies: np.ndarray) -> Sketches:
-        chosen = aligned((len(copies), self.read), np.uint16)
-        levels = levels_for(densities - np.log2(copies), self.sampled)
-        return Sketches(
-            chosen, factors, levels, copies, *empty_codes(len(copies), code_width(self._coded))
-        )
-
-    def _sketch(self, sketcher: Sketcher, vectors: np.ndarray, sketches: Sketches) -> np.ndarray:
-        """Fill in the vectors' planes and codes, and return their margins."""
-        margins = sketcher.family.margins(vectors)
-        sketches.chosen.fill(0)
-        choose_planes(margins, sketches.chosen)
-        if self._coded:
-            encode(
-                vectors,
-                sketcher.centre,
-                sketcher.dither,
-                np.inf,
-                Codes(sketches.codes, sketches.sizes),
-            )
-        return margins
-
     def _scan(
-        self,
-        table: Slices,
-        rows: Rows,
-        queries: Rows,
-        places: np.ndarray,
-        sketches: Sketches,
-        densities: np.ndarray,
-        own: int,
+        self, table: Slices, rows: Rows, queries: Rows, sketches: Sketches, own: int = -1
     ) -> Iterator[Pairs]:
-        family, window, cells = table.sketcher.family, self.question.window, table.cells
-        # Queries from outside the store have no number of their own, so their values stand in.
-        names = queries.ids[places] ^ queries.vectors[places, :2].view(np.int32).sum(1) << 24
-        phases, tile, first = scrambled(table.sketcher.salt, names), max(own, 0) // TILE, 0
-        steps = np.zeros((len(table.bits), -(-len(places) // 64) * 64), np.uint8)
-        if cells:
-            vectors = queries.vectors if own < 0 else queries.vectors.take(places, 0)
-            visitors = visits.Visitors.of(
-                directions(vectors, cells.origin), sketches.factors, densities
+        """With own >= 0, the sketches are those of the table's rows from there on."""
+        family, window, count = table.sketcher.family, self.question.window, len(sketches.names)
+        places = np.arange(count, dtype=np.int32) if own < 0 else table.order[own : own + count]
+        phases, tile, first = scrambled(table.salt, sketches.names), max(own, 0) // TILE, 0
+        steps = np.zeros((len(table.bits), -(-count // 64) * 64), np.uint8)
+        if table.cells:
+            visits.draw(
+                table.cells,
+                self.curve,
+                sketches,
+                phases >> LEVELS - 1,
+                (family.base, window.most),
+                own,
+                steps,
             )
-            found = visits.features(cells, visitors, family.base, window.most, tile)
-            visits.draw(cells, self.curve, found, sketches.copies, phases >> 8, steps)
         chances = inclusion(self.question.family_type, self.planes, self.read)
-        rule = Rule(
-            np.float32(family.base),
-            chances,
-            even_limits(chances, self.recall),
-            np.float32(loosest(sketches.sizes.max(0, keepdims=True), table.largest)),
-        )
+        slack = np.float32(loosest(sketches.sizes.max(0, keepdims=True), table.largest))
+        rule = Rule(np.float32(family.base), chances, even_limits(chances, self.recall), slack)
         pairs = Pairs.empty(HAND_OVER + (TOGETHER + 64) * TILE)
         shard = table.bits, table.order, table.sketches, rows.vectors
         block = queries.vectors, places, sketches, phases, steps, own
         while tile < len(table.bits):
-            tile, first, count = scan_tiles(*shard, *block, window, rule, tile, first, pairs)
-            yield pairs.take(slice(count))
+            tile, first, found = scan_tiles(*shard, *block, window, rule, tile, first, pairs)
+            yield pairs.take(slice(found))
 
     def table_bytes(self, rows: int) -> float:
-        return rows * (self.planes / 8 + 2 * self.read + code_width(self._coded) + 57)
+        return rows * (self.planes / 8 + 2 * self.read + code_width(self._coded) + 73)
 
     def task_bytes(self, rows: int) -> float:
         """A block of queries and its visits; or while cells are made, the rows' directions."""
@@ -242,7 +211,7 @@ class Scan(Estimator):
     def pair_works(self) -> tuple[float, float, float]:
         """Rough nanoseconds for a pair's vote, for its share of routing, and for checking it."""
         # A plane costs more once a tile outgrows the L1 cache.
-        vote = 20 + self.read * (1.1 if self.planes <= 512 else 1.25)
+        vote = 20 + self.read * (1.0 + self.planes / 4096)
         routing = 0.7 + self._centre_work * TILE / CELL
         check = 11 + self._coded / 32 if self._coded else self.question.check_work
         return vote / TILE, routing / TILE, check

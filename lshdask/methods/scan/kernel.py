@@ -12,6 +12,7 @@ from lshdask.core.simd import WIDTH, inlined, kernel, lowest_bit, prefetch, rdis
 from lshdask.hashing.family import grid_position
 from lshdask.methods.codes import rough_rdist, tolerance
 from lshdask.methods.estimator import Pairs, Window, interpolate
+from lshdask.methods.scan.sketches import Sketches
 from lshdask.methods.scan.slices import TILE, WORDS, vote
 from lshdask.methods.scan.thinning import LEVELS, fill_masks
 from lshdask.methods.scan.visits import SKIPPED, STEPS, WEIGHTS
@@ -19,21 +20,8 @@ from lshdask.methods.scan.visits import SKIPPED, STEPS, WEIGHTS
 HAND_OVER = 2**15  # pairs found before the kernel returns them, while they are still in cache
 TOGETHER = 256  # visitors of a tile that go through the steps at once
 _AHEAD = 8  # candidates between asking for a row and using it
+_MISSES = 1 - 1 / WEIGHTS
 u: Any = np.uint64  # Numba tests a signed index for being negative
-
-
-class Sketches(NamedTuple):
-    """What the kernel knows of each vector besides its coordinates."""
-
-    chosen: np.ndarray  # the planes that it reads as a query
-    factors: np.ndarray
-    levels: np.ndarray
-    copies: np.ndarray
-    codes: np.ndarray
-    sizes: np.ndarray
-
-    def take(self, which: slice) -> "Sketches":
-        return Sketches(*(column[which] for column in self))
 
 
 class Rule(NamedTuple):
@@ -66,8 +54,8 @@ def scan_tiles(
     Query q is queries[places[q]], and steps[tile, q] says whether it visits. With own >= 0 it is
     also the table's row own + q, and looks only at the rows after it.
     """
-    chosen, factors, levels, _, codes, sizes = sketches
-    _, row_factors, row_levels, row_copies, row_codes, row_sizes = row_sketches
+    chosen, factors, levels, _, codes, sizes, _, _ = sketches
+    _, row_factors, row_levels, row_copies, row_codes, row_sizes, _, _ = row_sketches
     query, row, rdists, weight, shared = found
     base, chances, limits, loosest = rule
     kind, least, most, ends = window
@@ -82,6 +70,7 @@ def scan_tiles(
     spots, pending = np.empty(words.size, np.uint32), np.empty(words.size, np.uint64)
     masks = np.zeros((2**LEVELS, WORDS), np.uint64)
     count, size, width, masked = 0, bits.shape[1] * WORDS, codes.shape[1], -1
+    highest = np.int64(levels.max())
     while tile < len(bits) and count < HAND_OVER:
         start, stop = tile * TILE, min(tile * TILE + TILE, len(order))
         last, visits = block if own < 0 else min(block, stop - own), 0
@@ -95,7 +84,7 @@ def scan_tiles(
             first += 64
         if masked != tile:
             masked = tile
-            fill_masks(row_levels[start:stop], masks)
+            fill_masks(row_levels[start:stop], highest, masks)
         for v in range(visits):
             q = u(visitors[u(v)])
             theirs[0, v], theirs[1, v], theirs[2, v] = factors[q, 0], factors[q, 1], factors[q, 2]
@@ -162,7 +151,7 @@ def scan_tiles(
             v, x = u(query[u(i)]), u(row[u(i)])
             q = u(visitors[v])
             others = max(totals[v] - weight[u(i)] * row_copies[x], 0)
-            shared[u(i)] = others - others / WEIGHTS[steps[tile, q]]
+            shared[u(i)] = others * _MISSES[steps[tile, q]]
             query[u(i)], row[u(i)] = places[q], order[x]
         if kept > count:
             totals[:visits] = 0

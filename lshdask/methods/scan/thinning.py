@@ -8,21 +8,25 @@ import numpy as np
 
 from lshdask.core.simd import kernel
 
-LEVELS = 7  # down to one row in each 64-bit word
+LEVELS = 9  # down to two rows of a tile
 
 # _EVERY[level] has a bit at each multiple of 2 ** level.
 _EVERY = np.array([sum(1 << i for i in range(0, 64, 2**k)) for k in range(LEVELS)], np.uint64)
 
 
-def levels_for(densities: np.ndarray, sampled: int) -> np.ndarray:
-    """The levels that leave each row about `sampled` neighbours or more; 0 means no thinning."""
+def levels_for(densities: np.ndarray, sampled: int, calibration: tuple[float, ...]) -> np.ndarray:
+    """The levels that leave each row about `sampled` neighbours or more; 0 means no thinning.
+
+    `calibration` is the line that turns a density into log2 of a count.
+    """
     if not sampled:
         return np.zeros(len(densities), np.uint8)
-    return (densities - np.log2(sampled)).clip(0, LEVELS - 1).astype(np.uint8)
+    counts = calibration[0] + calibration[1] * densities
+    return (counts - np.log2(sampled)).clip(0, LEVELS - 1).astype(np.uint8)
 
 
 @kernel
-def fill_masks(levels: np.ndarray, masks: np.ndarray) -> None:
+def fill_masks(levels: np.ndarray, highest: int, masks: np.ndarray) -> None:
     """Set masks[2 ** level + phase] to the rows of a tile that a query of that level may check.
 
     Row x is kept if x = phase modulo 2 ** (the lower of the two levels).
@@ -36,11 +40,12 @@ def fill_masks(levels: np.ndarray, masks: np.ndarray) -> None:
             exempt[level, w] |= exempt[level - 1, w]
     for w in range(words):
         masks[1, w] = exempt[LEVELS, w]
-    for level in range(1, LEVELS):
+    for level in range(1, highest + 1):
         half = 1 << level - 1
         for phase in range(2 * half):
-            kept = _EVERY[level] << np.uint64(phase)
             for w in range(words):
-                masks[2 * half + phase, w] = masks[half + phase % half, w] & (
+                here = (64 * w ^ phase) & (2 * half - 1) < 64
+                kept = _EVERY[level] << np.uint64(phase & 63) if here else np.uint64(0)
+                masks[2 * half + phase, w] = masks[half + (phase & half - 1), w] & (
                     exempt[level, w] | kept
                 )

@@ -5,7 +5,7 @@ setting and every row of the pilot, and then all their combinations are tried at
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -34,7 +34,9 @@ _CAUTION = (
 _CELLS = 128  # of a rough inclusion table
 _PAIR_WORK = 45  # nanoseconds to weigh and credit one neighbour
 _INFORMED = 20  # rows of the pilot that must have neighbours for it to speak of them
-_RARE_ROWS = 3  # the percent more work that is worth one percent more of the rare rows' neighbours
+# `--error` leaves the rare rows out, yet they are often what users look for. So work counts for more
+# by these multiples of the share of rows shown without their neighbours, and of their variance.
+_HIDING, _NOISE = 3, 0.5
 
 
 class Pilot(NamedTuple):
@@ -63,18 +65,21 @@ def tune(
     scan: Scan, options: Options, pilot: Pilot, *, symmetric: bool, recall: float | None
 ) -> Scan:
     """The variant of `scan` with the least work that meets the error, or else a given recall."""
-    model, error = _Model(scan, pilot), options.error
+    model, error = _Model(scan, pilot, symmetric), options.error
     shards = scan.question.shards
     # Rough counts cost a comparison with each pivot, for each shard that a row meets.
-    gauging = (shards + 1) * Exact(scan.question, 1).query_work(PIVOTS)
+    gauging = (shards + 5) / 3 * Exact(scan.question, 1).query_work(PIVOTS)
     gauged = not recall and pilot.others.min(1).mean() * _PAIR_WORK > gauging
     # The mean of n equal draws is off by about 0.8 / sqrt(n).
-    thinnings = [0, *(round(factor / error**2) for factor in (0.25, 0.5, 1, 2, 4) if gauged)]
-    curves = [curve.Option((), 1.0, *np.zeros((2, pilot.others.size)))]
+    thinnings = [
+        0,
+        *(round(factor / error**2) for factor in (0.35, 0.5, 0.7, 1, 1.4, 2, 4) if gauged),
+    ]
+    curves = [curve.Option((), 1.0, *np.zeros((3, pilot.others.size)))]
     if pilot.tiles and len(np.unique(pilot.tiles.hits.owner)) >= _INFORMED:
         lumped = 0.5 if symmetric else 1
         curves += curve.options(pilot.tiles, model.counts, error, gauged=gauged, lumped=lumped)
-    hidden = np.array([model.hidden(option.missed) for option in curves])
+    harms = np.array([model.harm(option.missed, option.variances) for option in curves])
 
     if recall:
         # With cells the vote may miss half of what is allowed, and the pilot's visits half the rest.
@@ -85,39 +90,51 @@ def tune(
         # With few dense rows to go by, assume the worst: ten neighbours, all at the threshold.
         loosest = 4 * error if model.informed else 10 * error**2
         recalls = np.append((1 - _MISSES[loosest >= _MISSES][:16]).round(6), 1.0)
-        allowed = hidden <= 0.4 * error
+        allowed = np.array([model.hidden(option.missed) <= 0.4 * error for option in curves])
         if not model.informed:
-            allowed &= [model.lost(option.missed) <= error**2 for option in curves]
+            allowed &= [model.lost(option.missed) <= error / 5 for option in curves]
         thinned = np.array([model.thinning(sampled) for sampled in thinnings])
-        stages = thinned[:, None] + np.array([option.variances for option in curves])
+        stages = thinned[:, None] + np.array([option.tempered for option in curves])
 
-    best, least = replace(scan, curve=(), recall=1.0), np.inf
-    planes = [scan.planes] if options.tables or options.bits else _PLANES
-    reads = [scan.read] if options.samples else range(ROUND, MOST_READ + 1, ROUND)
-    for count, read in product(planes, reads):
-        if 2 * read > count:
-            continue
-        table = inclusion(scan.question.family_type, count, read, rough=True)
-        variances, missed, picked, near = model.vote(table, recalls, thinnings)
+    kept = model.kept(thinnings)
+
+    @cache
+    def best_with(planes: int, read: int) -> tuple[float, Scan]:
+        table = inclusion(scan.question.family_type, planes, read, rough=True)
+        variances, missed, picked, near = model.vote(table, recalls, kept)
         fits = allowed  # [recall, thinning, curve]
         if not recall:
             errors = model.error(variances[:, None, None] + stages / recalls[:, None, None, None])
             fits = allowed & (errors <= model.margin * error)
-        variant = replace(scan, planes=count, read=read)
+        variant = replace(scan, planes=planes, read=read)
         work = _work(variant, curves, thinnings, picked, near)
-        work *= 1 + _RARE_ROWS * (np.array([*map(model.hidden, missed)])[:, None, None] + hidden)
-        r, s, c = np.unravel_index(np.where(fits, work, np.inf).argmin(), work.shape)
-        if np.broadcast_to(fits, work.shape)[r, s, c] and work[r, s, c] < least:
-            least, option = work[r, s, c], curves[c]
-            best = replace(
-                variant,
-                recall=float(recalls[r]),
-                sampled=thinnings[s],
-                picked=float(f"{picked[r, s] * _concentration(option.visited):.3g}"),
-                curve=option.curve,
-                visited=option.visited,
-            )
-    return best
+        work *= 1 + np.array([*map(model.harm, missed, variances)])[:, None, None] + harms
+        work = np.where(fits, work, np.inf)
+        r, s, c = np.unravel_index(work.argmin(), work.shape)
+        return work[r, s, c], replace(
+            variant,
+            recall=float(recalls[r]),
+            sampled=thinnings[s],
+            picked=float(f"{picked[r, s] * _concentration(curves[c].visited):.3g}"),
+            calibration=model.calibration if thinnings[s] else scan.calibration,
+            curve=curves[c].curve,
+            visited=curves[c].visited,
+        )
+
+    planes = [scan.planes] if options.tables or options.bits else _PLANES
+    reads = [scan.read] if options.samples else range(ROUND, MOST_READ + 1, ROUND)
+    settings = [(p, r) for p, r in product(planes, reads) if 2 * r <= p]
+    # Work falls and then rises along both, so walking downhill finds the least.
+    here = min(settings, key=lambda setting: abs(setting[0] - 512) + abs(setting[1] - 64))
+    while True:
+        near = [s for s in settings if abs(s[1] - here[1]) <= ROUND and 0.5 <= s[0] / here[0] <= 2]
+        better = min(
+            [here, *(s for s in near if s[0] == here[0] or s[1] <= here[1])],
+            key=lambda s: best_with(*s)[0],
+        )
+        if better == here:
+            return best_with(*here)[1]
+        here = better
 
 
 def _concentration(visited: float) -> float:
@@ -141,12 +158,23 @@ def _work(
         for s in thinnings
         for r in (0, 1)
     ]
-    fixed = (shards + 1) * np.reshape(hashing, (-1, 2))[:, routed.astype(int)]
+    # With cells a row is hashed once if the worker holds its shard, which it often does.
+    meetings = np.where(routed, (shards + 5) / 3, shards + 1)
+    fixed = meetings * np.reshape(hashing, (-1, 2))[:, routed.astype(int)]
     vote, routing, check = scan.pair_works()
     candidates = (picked * check)[..., None] * _concentration(visited) + (near * _PAIR_WORK)[
         ..., None
     ]
     return fixed + rows * (visited * vote + routed * routing + candidates)
+
+
+def _calibration(densities: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The line from densities to log2 of the true counts, through the denser half of the pilot."""
+    dense = (densities >= np.median(densities)) & (counts >= 1)
+    if dense.sum() < _INFORMED or np.ptp(densities[dense]) < 1:
+        return round(float(np.log2(counts + 1).mean() - densities.mean()), 3), 1.0
+    slope, intercept = np.polyfit(densities[dense], np.log2(counts[dense]), 1)
+    return round(float(intercept), 3), round(float(slope), 3)
 
 
 def _cells(separations: np.ndarray) -> np.ndarray:
@@ -159,7 +187,7 @@ class _Model:
     Figures for the pilot's rows are flat: [query x ranges + range].
     """
 
-    def __init__(self, scan: Scan, pilot: Pilot) -> None:
+    def __init__(self, scan: Scan, pilot: Pilot, symmetric: bool) -> None:
         question, pivots = scan.question, pilot.pivots
         family = question.draw(512, pivots, np.random.default_rng([question.seed, 1]), centred=True)
         threshold, factors = question.window.most, family.factors(pivots.vectors)
@@ -174,6 +202,7 @@ class _Model:
 
         gauge = Gauge.of(question, pivots)
         densities = gauge.counts(pivots)
+        self.calibration = _calibration(densities[:queries], pilot.others.min(1))
         blocks = Pairwise(question.metric, pivots.vectors[:queries], coded=True).blocks(
             pivots.vectors[queries:]
         )
@@ -203,7 +232,8 @@ class _Model:
         self._gauge, self._pilot, self._n, self._densities = gauge, pilot, n, densities
         sampled = np.bincount(self.owner, self.copies, len(self.others))
         self.stands_for = (self.others / np.maximum(sampled, 1))[self.owner] * self.copies
-        self.correlation = _correlations(family, pilot).repeat(self.ranges)
+        # In `score`, half of a row's pairs are voted on with the other row's strongest planes.
+        self.correlation = _correlations(family, pilot).repeat(self.ranges) / (1 + symmetric)
 
     def _summed(self, terms: np.ndarray) -> np.ndarray:
         """Over all of each query's neighbours, from terms [setting, sampled neighbour]."""
@@ -224,11 +254,16 @@ class _Model:
         """The variances that thinning adds."""
         if not sampled:
             return np.zeros(len(self.others))
-        strides = 2.0 ** levels_for(self._their_density, sampled)
+        strides = 2.0 ** levels_for(self._their_density, sampled, self.calibration)
         return self._summed((strides - 1)[None] * self.copies)[0]
 
+    def kept(self, thinnings: list[int]) -> np.ndarray:
+        """[kind of pair, thinning]: their share of all pairs, less those that are thinned out."""
+        levels = np.array([levels_for(self.density, s, self.calibration) for s in thinnings])
+        return (self.share / 2.0**levels).T
+
     def vote(
-        self, table: np.ndarray, recalls: np.ndarray, thinnings: list[int]
+        self, table: np.ndarray, recalls: np.ndarray, kept: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """For each recall: the variances, the neighbours missed, and for each thinning the shares
         of all pairs that are checked, and that are checked and near."""
@@ -238,7 +273,6 @@ class _Model:
         variances = (
             self._summed(odds * self.copies) + self.correlation * self._summed(np.sqrt(odds)) ** 2
         )
-        kept = np.array([self.share / 2.0 ** levels_for(self.density, s) for s in thinnings]).T
         picked = table[limits[:, self.threshold], self.cell]
         return variances, self._summed(1 - chances), picked @ kept, (picked * self.near) @ kept
 
@@ -254,6 +288,12 @@ class _Model:
         some = self.others > 0
         return float((missed[some] / self.others[some]).mean()) if some.any() else 0.0
 
+    def harm(self, missed: np.ndarray, variances: np.ndarray) -> float:
+        """The share more work that it would be worth to spare the rare rows these faults."""
+        rare = (self.others > 0) & (self.counts < DENSE)
+        noise = variances[rare].sum() / (self.others[rare].sum() + _INFORMED)
+        return _HIDING * self.hidden(missed) + _NOISE * noise
+
     def hidden(self, missed: np.ndarray) -> float:
         """The share of the rows with a neighbour that are expected to show none."""
         some = self.counts > 1
@@ -266,13 +306,19 @@ def _correlations(family: Family, pilot: Pilot) -> np.ndarray:
     correlations = np.zeros(len(pilot.others))
     ends = np.searchsorted(pilot.query, np.arange(len(correlations) + 1))
     dense = np.flatnonzero(pilot.others.max(1) >= DENSE - 1)
-    for q, margins in zip(dense, family.margins(pilot.pivots.vectors[dense])):
+    some = np.minimum(ends[:-1, None] + np.arange(8), len(pilot.query) - 1)[dense]
+    others = (
+        family.margins(pilot.neighbours.vectors[some.ravel()]).reshape(*some.shape, 512)
+        if len(pilot.query)
+        else []
+    )
+    for q, margins, theirs in zip(dense, family.margins(pilot.pivots.vectors[dense]), others):
         strong = np.argsort(-np.abs(margins))[:128]
-        theirs = family.margins(pilot.neighbours.vectors[ends[q] : ends[q + 1]])[:, strong]
+        theirs = theirs[: ends[q + 1] - ends[q], strong]
         flips = (theirs > 0) != (margins[strong] > 0)
         flips = flips[flips.any(1) & ~flips.all(1)]
         if len(flips) > 1:
-            alike = np.corrcoef(flips)[np.triu_indices(len(flips), 1)]
+            alike = np.corrcoef(flips)[~np.eye(len(flips), dtype=bool)]
             # Two normal counts with correlation c both pass a far limit with about this one.
             correlations[q] = max(np.mean(0.3 * alike + 0.7 * alike**3), 0)
     return correlations + 0.01  # the strength of the query's own planes moves them all alike

@@ -6,13 +6,14 @@ the query's direction a neighbour may lie; and their mean density. The pilot fit
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from lshdask.core.simd import kernel
 from lshdask.core.products import Panel, products
-from lshdask.methods.scan.cells import Cells, direction_length
+from lshdask.core.simd import kernel
+from lshdask.methods.scan.cells import Cells, direction_length, directions
+from lshdask.methods.scan.sketches import Sketches
+from lshdask.methods.scan.slices import TILE
 
 STEPS = 8  # probabilities to a halving
 RAREST = 7  # halvings: a visit's weight is at most 128
@@ -21,44 +22,53 @@ SKIPPED = 255  # in place of a step
 _UNIT = 24  # probabilities are whole numbers over 2 ** _UNIT
 _UNITS = (16 - np.arange(256) % STEPS) << _UNIT - 4 >> np.arange(256) // STEPS
 WEIGHTS = np.float32(2**_UNIT / np.maximum(_UNITS, 1))  # 1 / p at each step
-_TILES = 32  # whose features are worked out at once
-
-
-class Visitors(NamedTuple):
-    """Some queries, as the curve sees them."""
-
-    panel: Panel
-    factors: np.ndarray  # [factor, query]
-    densities: np.ndarray
-
-    @classmethod
-    def of(cls, directions: np.ndarray, factors: np.ndarray, densities: np.ndarray) -> "Visitors":
-        return cls(Panel.of(directions), np.ascontiguousarray(factors.T), densities)
+_TILES, _QUERIES = 64, 512  # whose features are worked out at once, in cache
 
 
 def features(
-    cells: Cells, visitors: Visitors, base: float, threshold: float, first: int = 0
+    cells: Cells,
+    codes: np.ndarray,
+    factors: np.ndarray,
+    densities: np.ndarray,
+    rule: tuple[float, float],
+    first: int = 0,
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield some tiles from `first` on, and their features [tile, feature, query]."""
-    scale = np.float32(direction_length(cells.centres.shape[1]) ** -2)
-    step = max(min(_TILES, 2**16 // len(visitors.densities)), 4)
-    for start in range(first, len(cells.spans), step):
-        these = slice(start, start + step)
+    """Yield some tiles from `first` on, and their features [tile, feature, query].
+
+    `codes` are the queries less the cells' origin, on any scale, and `rule` is the family's base
+    and the threshold.
+    """
+    width = cells.centres.shape[1]
+    panel, scale = (
+        Panel.of(directions(codes, np.zeros(width, np.float32))),
+        direction_length(width) ** -2,
+    )
+    queries = np.ascontiguousarray(factors.T), densities, *map(np.float32, rule)
+    for start in range(first, len(cells.spans), _TILES):
+        these = slice(start, start + _TILES)
         spans = cells.spans[these]
         low = int(spans[0, 0])
-        dots = products(visitors.panel, cells.centres[low : max(spans[:, 1].max(), low)])
-        out = np.empty((len(spans), 3, len(visitors.densities)), np.float32)
-        tiles = spans - low, cells.factors[these], cells.densities[these]
-        _fill(dots, scale, *tiles, *visitors[1:], np.float32(base), np.float32(threshold), out)
+        dots = products(panel, cells.centres[low : max(spans[:, 1].max(), low)])
+        out = np.empty((len(spans), 3, len(codes)), np.float32)
+        _fill(
+            dots,
+            np.float32(scale),
+            spans - low,
+            cells.factors[these],
+            cells.densities[these],
+            *queries,
+            out,
+        )
         yield these, out
 
 
 def draw(
     cells: Cells,
     curve: tuple[float, ...],
-    found: Iterator[tuple[slice, np.ndarray]],
-    copies: np.ndarray,
+    sketches: Sketches,
     phases: np.ndarray,
+    rule: tuple[float, float],
+    own: int,
     steps: np.ndarray,
 ) -> None:
     """Set steps[tile, query] to the step of its probability if it is visited, or else SKIPPED.
@@ -66,10 +76,14 @@ def draw(
     A query adds up its tiles' probabilities from a random phase, and visits a tile whenever the sum
     passes a whole number. Each is visited as often as by independent draws, but more evenly.
     """
-    slopes, sums = np.float32(curve[1:]) * -STEPS, np.int32(phases % 2**_UNIT)
-    starts = np.float32(0.5 - STEPS * (curve[0] + np.log2(copies)))
-    for these, values in found:
-        _draw(values, cells.spans[these], slopes, starts, sums, steps[these])
+    slopes = np.float32(curve[1:]) * -STEPS
+    for start in range(0, len(phases), _QUERIES):
+        some = sketches.take(slice(start, start + _QUERIES))
+        sums = (phases[start : start + _QUERIES] % 2**_UNIT).astype(np.int32)
+        starts = (0.5 - STEPS * (curve[0] + np.log2(some.copies))).astype(np.float32)
+        first = 0 if own < 0 else (own + start) // TILE
+        for these, values in features(cells, some.codes, some.factors, some.densities, rule, first):
+            _draw(values, cells.spans[these], slopes, starts, sums, steps[these], start)
 
 
 @kernel
@@ -112,10 +126,16 @@ def _draw(
     starts: np.ndarray,
     sums: np.ndarray,
     steps: np.ndarray,
+    start: int,
 ) -> None:
     a, b, c = slopes[0], slopes[1], slopes[2]
     for t in range(len(spans)):
-        cosines, separations, means, out = values[t, 0], values[t, 1], values[t, 2], steps[t]
+        cosines, separations, means, out = (
+            values[t, 0],
+            values[t, 1],
+            values[t, 2],
+            steps[t, start:],
+        )
         last = np.float32(STEPS * RAREST * (spans[t, 1] > spans[t, 0]))
         for q in range(len(sums)):
             position = starts[q] + a * cosines[q] + b * separations[q] + c * means[q]

@@ -21,9 +21,8 @@ from lshdask.hashing.family import grid
 from lshdask.hashing.hyperplanes import Hyperplanes
 from lshdask.methods.nearest import joined
 from lshdask.methods.scan import thinning
-from lshdask.methods.scan.codes import OFF, STEP, empty_codes, encode
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.inclusion import inclusion, limits
+from lshdask.methods.scan.inclusion import even_limits, inclusion
 from lshdask.methods.scan.slices import TILE
 
 SHAPES = {
@@ -41,21 +40,23 @@ def loose(scan):
 
 def plain_scan(scan, table, rows, queries, apart):
     """The weight of every (query, row), by NumPy alone."""
-    family, half, threshold = table.family, scan.read // 2, scan.question.window.most
+    family, half, threshold = table.sketcher.family, scan.read // 2, scan.question.window.most
     rdists = scan.question.metric.to_rdist(apart)
     bits, factors = family.margins(rows.vectors) > 0, family.factors(rows.vectors)
     chances = inclusion(scan.question.family_type, scan.planes, scan.read)
-    most, weights = limits(chances, scan.recall), np.zeros(rdists.shape)
+    most, weights = even_limits(chances, scan.recall), np.zeros(rdists.shape)
     asked = zip(family.margins(queries.vectors), family.factors(queries.vectors))
     for q, (margins, own) in enumerate(asked):
         ranked = np.argsort(margins)
         votes = bits[:, ranked[:half]].sum(1) + (~bits[:, ranked[-half:]]).sum(1)
-        for tile in np.split(table.order, range(TILE, len(bits), TILE)):
-            farthest = separation(family, threshold, own, factors[tile[[0, -1]]]).max()
-            limit = most[round(np.sqrt(farthest) * (len(most) - 1))]
-            found = tile[(votes[tile] <= limit) & (rdists[q, tile] <= threshold)]
+        for start in range(0, len(bits), 64):
+            last = min(start + 64, start // TILE * TILE + TILE - 1, len(bits) - 1)
+            word, ends = table.order[start : start + 64], table.order[[start, last]]
+            farthest = separation(family, threshold, own, factors[ends]).max()
+            limit = most[int(farthest * (len(most) - 1) + 0.999)]
+            found = word[(votes[word] <= limit) & (rdists[q, word] <= threshold)]
             where = separation(family, rdists[q, found], own, factors[found])
-            weights[q, found] = 1 / np.interp(where, grid(len(most) - 1), chances[limit])
+            weights[q, found] = 1 / np.interp(where, grid(chances.shape[1] - 1), chances[limit])
     return weights
 
 
@@ -67,7 +68,7 @@ def test_the_kernel_equals_plain_numpy(metric, read):
         prepared(vectors, metric),
         Scan(question(vectors, reach, metric), 1, 512, read, 0.7),
     )
-    table, queries = scan.build(rows, np.random.default_rng(0), None), rows.take(slice(70))
+    table, queries = scan.build(rows, np.random.default_rng(0), None, None), rows.take(slice(70))
     expected = plain_scan(scan, table, rows, queries, distances(vectors[:70], vectors, metric))
     pairs, weights = joined(scan.pairs(table, rows, queries)), np.zeros(expected.shape)
     np.add.at(weights, (pairs.query, pairs.row), pairs.weight)
@@ -78,21 +79,10 @@ def test_the_kernel_equals_plain_numpy(metric, read):
     assert weights.sum() == pytest.approx(expected.sum(), rel=1e-3)
 
 
-def test_codes_equal_plain_numpy():
-    vectors = prepared(clustered(50, 100)).vectors
-    codes, centre = empty_codes(*vectors.shape), vectors.mean(0)
-    encode(vectors, centre, *codes)
-    moved = vectors - centre
-    assert codes.sizes[:, STEP] == pytest.approx(np.abs(moved).max(1) / 127)
-    off = moved - codes.values[:, : moved.shape[1]] * codes.sizes[:, [STEP]]
-    assert (np.abs(off) <= 0.501 * codes.sizes[:, [STEP]]).all()
-    assert codes.sizes[:, OFF] == pytest.approx(np.linalg.norm(off, axis=1), rel=1e-3)
-
-
 def test_thinning_masks_equal_plain_numpy():
     levels = np.random.default_rng(0).integers(thinning.LEVELS, size=500).astype(np.uint8)
     masks = np.zeros((2**thinning.LEVELS, TILE // 64), np.uint64)
-    thinning.fill_masks(levels, masks)
+    thinning.fill_masks(levels, thinning.LEVELS - 1, masks)
     kept = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
     for level in range(thinning.LEVELS):
         for phase in range(2**level):
@@ -132,9 +122,10 @@ def test_fast_projections_cause_little_bias(family):
     assert ratios.mean() == pytest.approx(1, abs=0.015)
 
 
-def test_unbiased_with_thinning():
+@pytest.mark.parametrize("sampled", [20, 1])
+def test_unbiased_with_thinning(sampled):
     def thinned(scan):
-        return replace(scan, sampled=20)
+        return replace(scan, sampled=sampled)
 
     vectors = SHAPES["off-centre"]
     ratios = totals_over_seeds(vectors, 65, shards=2, adjust=thinned, **SMALL)

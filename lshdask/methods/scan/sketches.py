@@ -1,0 +1,75 @@
+"""What `scan` knows of each vector besides its coordinates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshdask.core.metrics import Rows
+from lshdask.core.simd import aligned, has_feature
+from lshdask.hashing.family import Family
+from lshdask.methods.codes import Codes, code_width, empty_codes, encode
+from lshdask.methods.scan.density import Gauge
+from lshdask.methods.scan.slices import choose_planes
+from lshdask.methods.scan.thinning import levels_for
+
+
+class Sketches(NamedTuple):
+    chosen: np.ndarray  # the planes that it reads as a query
+    factors: np.ndarray
+    levels: np.ndarray
+    copies: np.ndarray
+    codes: np.ndarray
+    sizes: np.ndarray
+    densities: np.ndarray  # log2 of its rough count
+    names: np.ndarray  # from which its random draws follow
+
+    def take(self, which: Any) -> "Sketches":
+        if isinstance(which, slice):
+            return Sketches(*(column[which] for column in self))
+        taken = (aligned((len(which), *column.shape[1:]), column.dtype) for column in self)
+        return Sketches(*(c.take(which, 0, out, "clip") for c, out in zip(self, taken)))
+
+
+class Sketcher(NamedTuple):
+    """The random choices by which a shard's rows and its queries are sketched alike."""
+
+    family: Family
+    centre: np.ndarray  # from which the codes are measured; empty if there are none
+    dither: np.ndarray
+    gauge: Gauge | None
+    read: int
+    sampled: int
+    calibration: tuple[float, ...]
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether no matmul is used, whose rounding of a row would depend on the rows beside it."""
+        return self.family.repeatable and (has_feature("avx2") or not self.gauge)
+
+    def empty(self, rows: int) -> Sketches:
+        return Sketches(
+            aligned((rows, self.read), np.uint16),
+            np.empty((rows, 3), np.float32),
+            np.empty(rows, np.uint8),
+            np.empty(rows, np.int32),
+            *empty_codes(rows, code_width(len(self.centre))),
+            np.zeros(rows, np.float32),
+            np.empty(rows, np.int64),
+        )
+
+    def fill(self, rows: Rows, out: Sketches) -> np.ndarray:
+        """Sketch a few hundred rows, which stay in cache meanwhile, and return their margins."""
+        margins = self.family.margins(rows.vectors)
+        out.chosen.fill(0)
+        choose_planes(margins, out.chosen)
+        if len(self.centre):
+            encode(rows.vectors, self.centre, self.dither, np.inf, Codes(out.codes, out.sizes))
+        if self.gauge:
+            out.densities[:] = self.gauge.counts(rows)
+        out.factors[:], out.copies[:] = self.family.factors(rows.vectors), rows.copies
+        out.levels[:] = levels_for(
+            out.densities - np.log2(rows.copies), self.sampled, self.calibration
+        )
+        # Queries from outside the store have no number of their own, so their values stand in.
+        out.names[:] = rows.ids ^ rows.vectors[:, :16].view(np.int32).sum(1) << 24
+        return margins

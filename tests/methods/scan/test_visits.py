@@ -1,0 +1,186 @@
+"""The stage before the vote, on data made to defeat it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import (
+    assert_rate,
+    assert_unbiased,
+    clustered,
+    prepared,
+    question,
+    totals_over_seeds,
+    true_counts,
+)
+
+import lshdask
+from lshdask.engine import plan, scoring, tasks
+from lshdask.hashing.byte_planes import BytePlanes
+from lshdask.methods.scan import visits
+from lshdask.methods.scan.cells import directions
+from lshdask.methods.scan.estimator import Scan
+
+ROWS, RNG = 4000, np.random.default_rng(0)
+NOISE = RNG.standard_normal((ROWS, 8), np.float32)
+TURNS = RNG.random((ROWS, 1)) * 2 * np.pi * np.arange(1, 5)
+TOPICS = RNG.standard_normal((10, 8)).repeat(ROWS // 10, 0) + 0.5 * NOISE
+SHAPES = {
+    "no clusters": (NOISE, 40),
+    "one huge cluster": (np.where(np.arange(ROWS)[:, None] % 10, 1 + 0.2 * NOISE, NOISE), 12),
+    "across borders": (np.hstack([np.cos(TURNS), np.sin(TURNS)]), 25),  # a closed curve
+    "sorted by topic": (TOPICS, 25),
+    "half identical": (np.where(np.arange(ROWS)[:, None] % 2, NOISE[0], NOISE), 40),
+}
+# No tile is sure to be visited, so a fault in any probability shows in the totals.
+CURVE = (-2.6, 1.5, 1.0, 0.03)
+
+
+def bold(scan):
+    return replace(scan, planes=128, read=32, recall=0.9, curve=CURVE, visited=0.3, sampled=40)
+
+
+@pytest.fixture
+def always_bold(monkeypatch):
+    monkeypatch.setattr(plan, "for_pilot", bold)
+    monkeypatch.setattr(plan, "tune", lambda scan, *_, **__: scan)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_counts_are_unbiased(shape):
+    assert_unbiased(
+        totals_over_seeds(*SHAPES[shape], shards=2, seeds=60, adjust=bold, method="scan")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:ERROR TARGET")
+@pytest.mark.parametrize("shape", SHAPES)
+def test_scores_are_unbiased(ingest, always_bold, shape):
+    vectors, angle = SHAPES[shape]
+    index = ingest(vectors, shard_size=2048)
+    truth = index.score(angle=angle, method="exact")["count"]
+    runs = [index.score(angle=angle, method="scan", seed=seed)["count"] for seed in range(8)]
+    assert_unbiased([(run / truth).mean() for run in runs])
+
+
+def test_a_probability_that_is_wrong_by_a_tenth_is_caught(monkeypatch):
+    draw = visits.draw
+
+    def too_rarely(*args):
+        draw(*args)
+        steps = args[-1]
+        steps[RNG.random(steps.shape) < 0.1] = visits.SKIPPED
+
+    monkeypatch.setattr(visits, "draw", too_rarely)
+    with pytest.raises(AssertionError):
+        test_counts_are_unbiased("no clusters")
+
+
+def test_tiles_are_visited_as_often_as_plain_numpy_says():
+    rows, scan = prepared(TOPICS), bold(Scan(question(TOPICS, 25), 1, 128, 32, 0.9))
+    pivots, curve = rows.take(slice(None, None, 10)), (-5.0, 6.0, 1.0, 0.03)
+    cells = tasks.arrange(scan, rows, 0, pivots)
+    (table,) = tasks.build(scan, rows, 0, pivots, cells)
+    sketches, threshold = table.sketches.take(np.arange(0, ROWS, 500)), scan.question.window.most
+    dots = (
+        np.float64(directions(sketches.codes, np.zeros(16, np.float32))) @ cells.centres.T / 90**2
+    )
+    cosines = np.array([dots[:, first:last].max(1) for first, last in cells.spans])
+    apart = lshdask.hashing.separation(
+        table.sketcher.family, threshold, sketches.factors, cells.factors[:, None]
+    )
+    density = (sketches.densities + cells.densities[:, None]) / 2
+    wanted = np.exp2((curve[0] + np.tensordot(curve[1:], [cosines, apart, density], 1)).clip(-7, 0))
+    steps = np.empty((3000, len(cells.spans), 64), np.uint8)
+    for drawn in steps:
+        visits.draw(
+            cells, curve, sketches, RNG.integers(2**24, size=8), (0.5, threshold), -1, drawn
+        )
+    chances = 1 / visits.WEIGHTS[steps[..., :8].min(0)]
+    assert chances == pytest.approx(wanted, rel=0.12)
+    assert_rate(steps[..., :8] != visits.SKIPPED, chances)
+
+
+def test_byte_planes_equal_plain_numpy():
+    vectors, planes = prepared(clustered(50, 100) + 1).vectors, RNG.standard_normal((100, 64))
+    centre = vectors.mean(0) / np.linalg.norm(vectors.mean(0))
+    moved = vectors - np.outer(0.9 * vectors @ centre, centre)
+    expected = moved[:, :100] @ np.rint(5 * planes) / 5 / np.linalg.norm(moved, axis=1)[:, None]
+    assert BytePlanes(planes, centre, 0.9)(vectors) == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:ERROR TARGET")
+def test_the_numbers_do_not_depend_on_who_holds_what(ingest, always_bold, monkeypatch, tmp_path):
+    vectors = clustered(7000, 96)
+    vectors[::7] = vectors[3::7]
+    index, asked = ingest(vectors, tmp_path / "s", shard_size=2048), {"angle": 53, "method": "scan"}
+    borrowed, borrow = [], Scan.borrowed_pairs
+    monkeypatch.setattr(
+        Scan,
+        "borrowed_pairs",
+        lambda *args: borrowed.append(args[4].sketcher.repeatable) or borrow(*args),
+    )
+    expected = index.score(**asked)
+    assert borrowed[0]
+    with lshdask.open(tmp_path / "s", workers=2) as apart:
+        assert apart.score(**asked).equals(expected)
+
+    done = []
+
+    def stop(progress, _):
+        done.extend([1] * progress._name.startswith("Scoring"))
+        if len(done) == 3:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(scoring.Progress, "advance", stop)
+        index.score(**asked, checkpoint=tmp_path / "c")
+    resumed = index.score(**asked, checkpoint=tmp_path / "c")
+    assert resumed.attrs["lshdask"]["batches_resumed"] == 3
+    assert resumed.equals(expected)
+
+
+@pytest.fixture(scope="module")
+def topics(client):
+    rng = np.random.default_rng(1)
+    sizes = rng.zipf(1.4, 4000).clip(max=1500)
+    vectors = rng.standard_normal((4000, 64)).repeat(sizes, 0)[:100_000]
+    vectors = np.float32(vectors + 0.75 * rng.standard_normal(vectors.shape))
+    with lshdask.ingest(rng.permutation(vectors), client=client, shard_size=50_000) as index:
+        yield index, index.count(np.arange(0, 100_000, 20), angle=50, method="exact")["count"]
+
+
+def test_the_pilot_skips_most_tiles_and_meets_the_error(topics):
+    index, truth = topics
+    scored = index.score(angle=50)
+    asked = index.count(np.arange(0, 100_000, 20), angle=50, method="scan")
+    for table in (scored[::20].reset_index(), asked):
+        assert table.attrs["lshdask"]["parameters"]["visited"] < 0.5
+        errors = (table["count"] / truth - 1)[truth >= 10]
+        assert errors.abs().mean() <= 0.05
+        assert abs(errors.mean()) < 0.01
+        inside = (table["low"] <= truth) & (truth <= table["high"])
+        assert inside.groupby(np.digitize(truth, [2, 10, 100])).mean().min() >= 0.88
+
+
+def test_neighbours_skip_tiles_and_meet_the_recall(topics):
+    index, truth = topics
+    found = index.neighbors(np.arange(0, 100_000, 20), angle=50, method="scan", recall=0.9)
+    assert found.attrs["lshdask"]["parameters"]["visited"] < 0.5
+    assert (found.groupby("query_row").size().to_numpy() / truth).mean() >= 0.9
+
+
+def test_the_pilot_leaves_cells_out_where_they_do_not_help(ingest):
+    vectors = np.random.default_rng(0).standard_normal((80_000, 64), np.float32)
+    made = ingest(vectors).count(vectors[:9], angle=63, method="scan").attrs["lshdask"]
+    assert made["parameters"]["visited"] > 0.5
+
+
+@pytest.mark.parametrize("method", ["exact", "scan"])
+def test_identical_rows_are_worked_on_once(ingest, method):
+    vectors = clustered(300)[np.random.default_rng(0).zipf(1.3, 3000) % 300]
+    table = ingest(vectors, shard_size=700).score(angle=[55, (40, 60)], method=method)
+    truth = np.column_stack([true_counts(vectors, span) for span in (55, (40, 60))]).ravel()
+    assert table.attrs["lshdask"]["distinct"] == len(np.unique(vectors, axis=0))
+    assert np.abs(table["count"] / truth - 1)[truth >= 10].mean() <= 0.05 * (method == "scan")
+    assert table.attrs["lshdask"]["audit"]["met"]
