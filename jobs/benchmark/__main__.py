@@ -36,7 +36,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--angle", type=float, help="instead of 50 for glove and 60 for the rest")
     parser.add_argument("--rows", type=int, help="use only so many, chosen at random")
     parser.add_argument("--peers", nargs="*", default=[], help="only these, such as 'FAISS HNSW'")
-    parser.add_argument("--repeat", type=int, default=1, help="runs whose median time is taken")
+    parser.add_argument("--repeat", type=int, default=1, help="runs, with seeds from 0 up")
     parser.add_argument("--data", type=Path, default=Path("data"), help="for vectors and plots")
     cut = argv.index("--") if "--" in argv else len(argv)
     args = vars(parser.parse_intermixed_args(argv[:cut]))

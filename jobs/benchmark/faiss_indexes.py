@@ -1,4 +1,4 @@
-"""FAISS's approximate indexes, each swept until it is as accurate as wanted or too slow to matter."""
+"""FAISS's approximate indexes, each swept until it is accurate enough, or too slow to matter."""
 
 import time
 from collections.abc import Iterator
@@ -55,7 +55,9 @@ def _built(factory: str, vectors: np.ndarray, goal: Goal) -> tuple[Any, float]:
     """The index and its seconds; or None, and the least that it would take, if that is too long."""
     import faiss
 
-    _checked(vectors, vectors[:0], *np.zeros((2, 1), np.int64), np.zeros(1, bool), 0.0)  # compile
+    _checked(
+        vectors, vectors[:0], np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1, bool), 0.0
+    )  # compile
     index, start = (
         faiss.index_factory(vectors.shape[1], factory, faiss.METRIC_INNER_PRODUCT),
         time.perf_counter(),

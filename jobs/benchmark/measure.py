@@ -14,7 +14,7 @@ import pandas as pd
 import psutil
 
 import lshdask
-from jobs.benchmark.data import Data
+from jobs.benchmark.data import CHECKED, Data
 
 LSHDASK = [sys.executable, "-m", "lshdask"]
 
@@ -83,12 +83,42 @@ def judged(counts: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     return float(np.abs(relative).mean()), float(relative.mean())
 
 
-def accuracy(table: pd.DataFrame, sample: np.ndarray, truth: np.ndarray) -> dict[str, str]:
-    count, low, high = (table[name].to_numpy()[sample] for name in ("count", "low", "high"))
-    error, bias = judged(count, truth)
-    inside = (low <= truth) & (truth <= high)
-    both = f"{inside.mean():.1%}, {inside[truth >= 10].mean():.1%}"
-    return {"error": f"{error:.1%}", "bias": f"{bias:+.1%}", "inside (all, dense)": both}
+def accuracy(tables: list[pd.DataFrame], sample: np.ndarray, truth: np.ndarray) -> dict[str, str]:
+    """Means over some runs."""
+    count, low, high = (
+        np.array([t[name].to_numpy()[sample] for t in tables]) for name in ("count", "low", "high")
+    )
+    error, bias = np.mean([judged(counts, truth) for counts in count], 0)
+    inside, bands = (
+        ((low <= truth) & (truth <= high)).mean(0),
+        np.digitize(truth, [2, 10, 100, 1000]),
+    )
+    each = (f"{inside[bands == b].mean():.0%}" if b in bands else "-" for b in range(1, 5))
+    return {
+        "error": f"{error:.1%}",
+        "bias": f"{bias:+.2%}",
+        "inside (all, dense)": f"{inside.mean():.1%}, {inside[truth >= 10].mean():.1%}",
+        "inside (from 2, 10, 100, 1000)": ", ".join(each),
+        "shown alone": f"{(count[:, truth > 1] == 1).mean():.1%}",
+    }
+
+
+def rare_rows(data: Data, tables: list[pd.DataFrame]) -> dict[str, str]:
+    """The summed count of rows with 1 to 8 others in range, over the truth.
+
+    A random sample may hold few, so the first run picks the rows, and the others are judged.
+    """
+    if len(tables) < 2:
+        return {"rare rows": ""}
+    rows = np.flatnonzero(tables[0]["count"] < 20)
+    rows = np.random.default_rng(0).permutation(rows)[:CHECKED]
+    with lshdask.ingest(data.path, scratch=data.path.parent) as index:
+        others = (
+            index.count(rows.astype(str), angle=data.angle, method="exact")["count"].to_numpy() - 1
+        )
+    rare = (others >= 1) & (others <= 8)
+    found = np.mean([(table["count"].to_numpy()[rows[rare]] - 1).sum() for table in tables[1:]])
+    return {"rare rows": f"{found / others[rare].sum() - 1:+.1%} on {rare.sum():,}"}
 
 
 def gigabytes(size: float) -> str:

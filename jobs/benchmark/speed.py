@@ -15,7 +15,16 @@ from threadpoolctl import threadpool_info
 
 import lshdask
 from jobs.benchmark.data import Data, Setting
-from jobs.benchmark.measure import Table, accuracy, compile_kernels, gigabytes, judged, run, score
+from jobs.benchmark.measure import (
+    Table,
+    accuracy,
+    compile_kernels,
+    gigabytes,
+    judged,
+    rare_rows,
+    run,
+    score,
+)
 from jobs.benchmark.peers import FIXED, SWEPT, yardstick
 
 _PATIENCE = 5  # times our own time, past which no slower setting of FAISS is tried
@@ -26,20 +35,25 @@ def speed(setting: Setting) -> None:
     """`score` against the exact yardstick: time, error, bias, intervals and memory."""
     table = Table()
     for data in setting.each("sentences", "minilm", "xlmr", "glove"):
-        compile_kernels(data, *setting.flags)
+        compile_kernels(data)
         sticks, runs = [yardstick(data)], []
-        for _ in range(setting.repeat):
-            runs.append(score(data.path, "--angle", data.angle, *setting.flags))
+        for seed in range(setting.repeat):
+            runs.append(score(data.path, "--angle", data.angle, "--seed", seed, *setting.flags))
             sticks.append(yardstick(data))
-        seconds, last = median(done.run.seconds for done in runs), runs[-1]
+            print(
+                f"{runs[-1].run.seconds:.1f} s",
+                *map(runs[-1].facts.get, ("parameters", "timings")),
+                file=sys.stderr,
+            )
+        seconds, tables = median(done.run.seconds for done in runs), [done.table for done in runs]
         table.add(
-            {"data": f"{data.name}, {data.angle:g}°", "method": last.facts["method"]}
+            {"data": f"{data.name}, {data.angle:g}°", "method": runs[-1].facts["method"]}
             | {"time": f"{seconds:.1f} s", "yardstick": f"{median(sticks):.0f} s"}
             | {"faster": f"{median(sticks) / seconds:.1f}×"}
-            | accuracy(last.table, data.sample, data.truth)
-            | {"memory": gigabytes(last.run.peak)}
+            | accuracy(tables, data.sample, data.truth)
+            | rare_rows(data, tables)
+            | {"memory": gigabytes(max(done.run.peak for done in runs))}
         )
-        print(last.facts["parameters"], last.facts["timings"], file=sys.stderr)
 
 
 class Point(NamedTuple):
@@ -161,7 +175,7 @@ def metrics(setting: Setting) -> None:
             {"metric": metric, "radius": f"{radius:g}", "mean count": f"{truth.mean():,.0f}"}
             | {"exact": f"{exact.run.seconds:.1f} s"}
             | {"auto": f"{auto.run.seconds:.1f} s, by {auto.facts['method']}"}
-            | accuracy(auto.table, np.arange(len(truth)), truth)
+            | accuracy([auto.table], np.arange(len(truth)), truth)
         )
     path.unlink()
 

@@ -1,7 +1,7 @@
 """Real text from Debian's dictionaries and manuals, embedded with all-MiniLM-L6-v2.
 
-It needs Debian's `apt-get`, after an `apt-get update`. The packages are unpacked, not installed, and
-their versions change the rows a little. Both sets keep the repeats that the text has.
+It needs Debian's `apt-get`, after an `apt-get update`. The packages are unpacked, not installed,
+and their versions change the rows a little. Both sets keep the repeats that the text has.
 """
 
 import gzip

@@ -48,7 +48,9 @@ def products(panel: Panel, rows: np.ndarray) -> np.ndarray:
         _multiply(panel.packed, np.pad(rows, [(0, spare), (0, 0)]) if spare else rows, out)
     else:  # float32 holds these sums exactly
         out[:, len(panel.vectors) :] = 0
-        out[: len(rows), : len(panel.vectors)] = np.float32(rows) @ np.float32(panel.vectors).T
+        out[: len(rows), : len(panel.vectors)] = (
+            rows.astype(np.float32) @ panel.vectors.astype(np.float32).T
+        )
     return out[: len(rows)]
 
 

@@ -19,7 +19,8 @@ from lshdask.methods.nearest import firsts, joined
 from lshdask.methods.registry import configure
 from lshdask.methods.scan import curve
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.tuning import Pilot, for_pilot, tune
+from lshdask.methods.scan.prediction import Pilot
+from lshdask.methods.scan.tuning import for_pilot, tune
 from lshdask.store.reader import Store
 
 # The pivots are counted exactly. So many of them tune the parameters and calibrate the
@@ -109,7 +110,7 @@ def make_plan(
     for shard, survey in shards.fan_out(work):
         surveys[shard] = survey
         progress.advance(1)
-    truth = sum(survey.sums[0, :, :, 0] for survey in surveys.values()) / ONE
+    truth = np.sum([survey.sums[0, :, :, 0] for survey in surveys.values()], 0) / ONE
     if tunable:
         assert isinstance(estimator, Scan)
         pilot = _pilot(result(pivots), truth[: sample.pilot], [surveys[s] for s in sorted(surveys)])

@@ -42,7 +42,7 @@ def digests(store: Store, rows: range) -> np.ndarray:
 def _read(store: Store, metric: Metric, span: range, copies: np.ndarray | None) -> Rows:
     """Some consecutive rows. With `copies`, one for each, those that have none are left out."""
     copies = np.ones(len(span), np.uint8) if copies is None else copies
-    vectors = aligned((np.count_nonzero(copies), metric.width(store.dimensions)), np.float32)
+    vectors = aligned((int(np.count_nonzero(copies)), metric.width(store.dimensions)), np.float32)
     found, filled = [], 0
     for start, piece in store.pieces(span):
         wanted = np.flatnonzero(copies[start - span.start :][: len(piece)])
@@ -197,7 +197,7 @@ def survey(shard: Shard, pivots: Rows, counted: int, pilot: int, few: int) -> Su
         question.ranges.rdists,
     )
     rng = np.random.default_rng([question.seed, 3, *rows.ids[:1]])
-    tally = layout and curve.Tally(question, layout, rows, pilot)
+    tally = curve.Tally(question, layout, rows, pilot) if layout else None
     held, bar = [Pairs.empty(0)], np.ones(pilot)
 
     def fewest() -> Pairs:
@@ -219,7 +219,7 @@ def survey(shard: Shard, pivots: Rows, counted: int, pilot: int, few: int) -> Su
                 full = np.bincount(held[0].query, minlength=pilot) == few
                 bar[full] = held[0].weight[last[full]]
     sample = fewest()
-    return Survey(sums, sample, rows.take(sample.row), tally and tally.survey(pivots, rng))
+    return Survey(sums, sample, rows.take(sample.row), tally.survey(pivots, rng) if tally else None)
 
 
 def neighbours(shard: Shard, queries: Rows, k: int | None) -> Pairs:

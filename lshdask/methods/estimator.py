@@ -37,8 +37,8 @@ class Pairs(NamedTuple):
 
     @classmethod
     def empty(cls, room: int) -> Self:
-        columns = (np.empty(room, t) for t in (np.int32, np.int32, np.float32, np.float32))
-        return cls(*columns, np.zeros(room, np.float32))
+        types = np.int32, np.int32, np.float32, np.float32
+        return cls._make([*(np.empty(room, t) for t in types), np.zeros(room, np.float32)])
 
     def take(self, which: Any) -> "Pairs":
         return Pairs(*(column[which] for column in self))
@@ -146,7 +146,7 @@ class Estimator(ABC):
     def borrowed_pairs(
         self, table: Any, rows: Rows, queries: Rows, theirs: Any, first: int
     ) -> Iterator[Pairs]:
-        """Just the same as `pairs`, for the rows from `first` on of the shard whose table is `theirs`."""
+        """The same as `pairs`, for the rows from `first` on of the shard of `theirs`."""
         return self.pairs(table, rows, queries)
 
     def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:

@@ -20,7 +20,7 @@ def can_code(metric: Metric, dimensions: int) -> bool:
 
 
 class Pairwise:
-    """With `coded`, blocks come from byte codes: three times as fast, but only within a few percent."""
+    """With `coded`, blocks come from byte codes: three times as fast, but a few percent off."""
 
     def __init__(self, metric: Metric, queries: np.ndarray, coded: bool) -> None:
         self.metric, self.queries = metric, queries
@@ -53,7 +53,7 @@ class Pairwise:
 
     @cached_property
     def _origin(self) -> np.ndarray:
-        """Measuring from the queries' mean keeps the terms of |q|² + |x|² - 2 q·x from cancelling."""
+        """Measured from the queries' mean, the terms of |q|² + |x|² - 2 q·x do not cancel."""
         return self.queries.mean(0)
 
     @cached_property

@@ -21,16 +21,16 @@ class Cells(NamedTuple):
     """A shard's rows in the order of their cells, cut into tiles. A tile may span a few cells."""
 
     order: np.ndarray
+    origin: np.ndarray  # the shard's mean, from which directions are taken
     centres: np.ndarray
     spans: np.ndarray  # [tile] its first cell, and one past its last; none if it is never skipped
     factors: np.ndarray  # [tile] those of a row far along the shard's mean
     densities: np.ndarray  # [tile] the mean of some rows'
 
 
-def arrange(
-    rows: Rows, origin: np.ndarray, factors: np.ndarray, gauge: Gauge, rng: np.random.Generator
-) -> Cells:
+def arrange(rows: Rows, factors: np.ndarray, gauge: Gauge, rng: np.random.Generator) -> Cells:
     vectors = rows.vectors
+    origin = vectors[:: len(vectors) // 4096 + 1].mean(0)
     cells, centres = k_means(directions(vectors, origin), max(len(vectors) // CELL, 1), rng)
     # To miss a row that stands for many would be to miss them all, so such rows go last, together.
     heavy, tiles = rows.copies >= _HEAVY, np.arange(len(vectors)) // TILE
@@ -44,7 +44,7 @@ def arrange(
     sizes = np.bincount(tiles)
     some = order[starts[:, None] + sizes[:, None] * np.arange(1, 32, 2) // 32]
     densities = gauge.counts(rows.take(some.ravel())).reshape(some.shape).mean(1)
-    return Cells(order, centres, spans, factors[order[starts + 3 * sizes // 4]], densities)
+    return Cells(order, origin, centres, spans, factors[order[starts + 3 * sizes // 4]], densities)
 
 
 def direction_length(width: int) -> float:
@@ -52,21 +52,27 @@ def direction_length(width: int) -> float:
     return safe_length(width) if width >= 64 else PEAK
 
 
-def directions(vectors: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """The vectors' directions from `centre`, as short byte vectors of one length."""
+def directions(
+    vectors: np.ndarray, centre: np.ndarray, scales: np.ndarray | None = None
+) -> np.ndarray:
+    """Short byte vectors of one length, from `centre` towards each vector times its scale."""
     out = aligned((len(vectors), len(centre)), np.int8)
-    _directions(vectors, centre, direction_length(len(centre)), out)
+    scales = np.ones(len(vectors), np.float32) if scales is None else np.ascontiguousarray(scales)
+    _directions(vectors, scales, centre, direction_length(len(centre)), out)
     return out
 
 
 @kernel
-def _directions(vectors: np.ndarray, centre: np.ndarray, length: float, out: np.ndarray) -> None:
+def _directions(
+    vectors: np.ndarray, scales: np.ndarray, centre: np.ndarray, length: float, out: np.ndarray
+) -> None:
     width = len(centre)
     work = np.zeros((2, width), np.float32)
     moved = work[0]
     for i in range(len(vectors)):
+        scale = scales[i]
         for k in range(width):
-            moved[k] = np.float32(vectors[i, k]) - centre[k]
+            moved[k] = np.float32(vectors[i, k]) * scale - centre[k]
         square = max(rdist(SQUARED, work, 0, work, 1, width), np.float32(1e-36))
         to_bytes(
             moved, np.float32(length) / np.sqrt(square), np.float32(PEAK), out, i * width, width
@@ -76,7 +82,7 @@ def _directions(vectors: np.ndarray, centre: np.ndarray, length: float, out: np.
 def k_means(
     rows: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spherical k-means on directions: each row's cell, and the cells' centres, alike ones adjacent."""
+    """Spherical k-means: each row's cell, and the cells' centres, with alike ones adjacent."""
     trained = rows[rng.choice(len(rows), min(_TRAINED * count, len(rows)), replace=False)]
     centres = trained[:count]
     for these in (*[trained] * _ROUNDS, rows):

@@ -13,7 +13,7 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.methods.estimator import Pairs, Question
 from lshdask.methods.scan import visits
-from lshdask.methods.scan.cells import Cells
+from lshdask.methods.scan.cells import Cells, directions
 from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.slices import TILE
 
@@ -74,11 +74,11 @@ class Tally:
         queries = pivots.take(slice(self.sums.shape[1]))
         family = question.draw(64, pivots, rng, centred=True)
         sketches = (
-            queries.vectors - pivots.vectors.mean(0),
+            directions(queries.vectors, cells.origin),
             family.factors(queries.vectors),
             Gauge.of(question, pivots).counts(queries),
         )
-        found = visits.features(cells, *sketches, (family.base, question.window.most))
+        found = visits.features(cells, *sketches, (family.base, float(question.window.most)))
         skippable = cells.spans[:, 1] > cells.spans[:, 0]
         features = np.concatenate([values for _, values in found])[skippable]
         m, squares = self.sums[..., skippable].reshape(
@@ -156,7 +156,7 @@ def options(
 def _fit(
     hits: np.ndarray, background: np.ndarray, owner: np.ndarray, squares: np.ndarray, error: float
 ) -> tuple[float, np.ndarray]:
-    """Newton's method on the visits plus a multiple of the error, which the intercept holds fixed."""
+    """Newton's method on visits plus a multiple of the error, which the intercept holds fixed."""
     slopes = np.array([2.0, 0, 0])[: hits.shape[1]]
     ones = [np.column_stack([np.ones(len(values)), values]) for values in (hits, background)]
     owner = np.unique(owner, return_inverse=True)[1]

@@ -1,6 +1,6 @@
 """A rough count for each row, from its distances to the pivots, which sets its budget.
 
-Few of a thousand pivots are a row's neighbours, so those just outside the range count too, for less.
+Few of a thousand pivots are a row's neighbours, so those just outside count too, for less.
 The guess depends on neither the planes nor the tiles visited, so the weights stay unbiased.
 """
 

@@ -83,7 +83,7 @@ class Scan(Estimator):
     def block(self) -> int:
         """A tile is fetched once for each block, so enough of a block must visit it."""
         return BLOCK * (
-            max(min(2**24 // (BLOCK * self.question.row_bytes), 16), 1) if self.curve else 1
+            max(min(2**25 // (BLOCK * self.question.row_bytes), 16), 1) if self.curve else 1
         )
 
     @property
@@ -93,7 +93,7 @@ class Scan(Estimator):
 
     def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Cells:
         factors = self.question.draw(64, pivots, rng, centred=True).factors(rows.vectors)
-        return arrange(rows, pivots.vectors.mean(0), factors, Gauge.of(self.question, pivots), rng)
+        return arrange(rows, factors, Gauge.of(self.question, pivots), rng)
 
     def build(
         self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Cells | None
@@ -164,9 +164,10 @@ class Scan(Estimator):
             visits.draw(
                 table.cells,
                 self.curve,
+                table.sketcher.centre,
                 sketches,
                 phases >> LEVELS - 1,
-                (family.base, window.most),
+                (family.base, float(window.most)),
                 own,
                 steps,
             )

@@ -97,8 +97,6 @@ def scan_tiles(
             q, later = u(visitors[u(v)]), visitors[u(min(v + 2, visits - 1))]
             for line in range(0, read, 32):
                 prefetch(chosen, later * read + line)
-            for line in range(0, width, 64):  # most visits give a candidate
-                prefetch(codes, q * u(width) + u(line))
             if first >= last:
                 for line in range(4):
                     prefetch(bits, coming + min((4 * v + line) * WORDS, size - 1))
@@ -243,9 +241,11 @@ def _sift(
     """Drop the candidates that their codes rule out. Those undecided get an rdist of -1."""
     width, kept = codes.shape[1], start
     for i in range(start, stop):
-        ahead = row[u(min(i + _AHEAD, stop - 1))] * width
+        later = u(min(i + _AHEAD, stop - 1))
+        ahead, asking = row[later] * width, visitors[u(query[later])] * width
         for line in range(0, width, 64):
             prefetch(row_codes, ahead + line)
+            prefetch(codes, asking + line)
         v, x = u(query[u(i)]), u(row[u(i)])
         q = u(visitors[v])
         value = rough_rdist(codes, sizes, q, row_codes, row_sizes, x)

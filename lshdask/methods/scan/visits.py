@@ -11,6 +11,7 @@ import numpy as np
 
 from lshdask.core.products import Panel, products
 from lshdask.core.simd import kernel
+from lshdask.methods.codes import STEP
 from lshdask.methods.scan.cells import Cells, direction_length, directions
 from lshdask.methods.scan.sketches import Sketches
 from lshdask.methods.scan.slices import TILE
@@ -21,13 +22,13 @@ SKIPPED = 255  # in place of a step
 
 _UNIT = 24  # probabilities are whole numbers over 2 ** _UNIT
 _UNITS = (16 - np.arange(256) % STEPS) << _UNIT - 4 >> np.arange(256) // STEPS
-WEIGHTS = np.float32(2**_UNIT / np.maximum(_UNITS, 1))  # 1 / p at each step
+WEIGHTS = (2**_UNIT / np.maximum(_UNITS, 1)).astype(np.float32)  # 1 / p at each step
 _TILES, _QUERIES = 64, 512  # whose features are worked out at once, in cache
 
 
 def features(
     cells: Cells,
-    codes: np.ndarray,
+    headings: np.ndarray,
     factors: np.ndarray,
     densities: np.ndarray,
     rule: tuple[float, float],
@@ -35,21 +36,16 @@ def features(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield some tiles from `first` on, and their features [tile, feature, query].
 
-    `codes` are the queries less the cells' origin, on any scale, and `rule` is the family's base
-    and the threshold.
+    `headings` are the queries' directions, and `rule` is the family's base and the threshold.
     """
-    width = cells.centres.shape[1]
-    panel, scale = (
-        Panel.of(directions(codes, np.zeros(width, np.float32))),
-        direction_length(width) ** -2,
-    )
+    panel, scale = Panel.of(headings), direction_length(len(cells.origin)) ** -2
     queries = np.ascontiguousarray(factors.T), densities, *map(np.float32, rule)
     for start in range(first, len(cells.spans), _TILES):
         these = slice(start, start + _TILES)
         spans = cells.spans[these]
         low = int(spans[0, 0])
         dots = products(panel, cells.centres[low : max(spans[:, 1].max(), low)])
-        out = np.empty((len(spans), 3, len(codes)), np.float32)
+        out = np.empty((len(spans), 3, len(headings)), np.float32)
         _fill(
             dots,
             np.float32(scale),
@@ -65,6 +61,7 @@ def features(
 def draw(
     cells: Cells,
     curve: tuple[float, ...],
+    centre: np.ndarray,
     sketches: Sketches,
     phases: np.ndarray,
     rule: tuple[float, float],
@@ -76,13 +73,15 @@ def draw(
     A query adds up its tiles' probabilities from a random phase, and visits a tile whenever the sum
     passes a whole number. Each is visited as often as by independent draws, but more evenly.
     """
-    slopes = np.float32(curve[1:]) * -STEPS
+    slopes = np.array(curve[1:], np.float32) * -STEPS
     for start in range(0, len(phases), _QUERIES):
         some = sketches.take(slice(start, start + _QUERIES))
         sums = (phases[start : start + _QUERIES] % 2**_UNIT).astype(np.int32)
         starts = (0.5 - STEPS * (curve[0] + np.log2(some.copies))).astype(np.float32)
+        # Unlike the vectors, the codes are at hand. They are measured from `centre`.
+        headings = directions(some.codes, cells.origin - centre, some.sizes[:, STEP])
         first = 0 if own < 0 else (own + start) // TILE
-        for these, values in features(cells, some.codes, some.factors, some.densities, rule, first):
+        for these, values in features(cells, headings, some.factors, some.densities, rule, first):
             _draw(values, cells.spans[these], slopes, starts, sums, steps[these], start)
 
 

@@ -86,7 +86,7 @@ def test_thinning_masks_equal_plain_numpy():
     kept = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
     for level in range(thinning.LEVELS):
         for phase in range(2**level):
-            expected = (np.arange(500) - phase) % 2 ** np.minimum(levels, level) == 0
+            expected = (np.arange(500) - phase) % 2 ** np.minimum(np.int64(levels), level) == 0
             assert np.array_equal(kept[2**level + phase], np.pad(expected, (0, TILE - 500)))
 
 
