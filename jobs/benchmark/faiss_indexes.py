@@ -119,7 +119,8 @@ def fast_scan(data: Data, vectors: np.ndarray, goal: Goal) -> Results:
 
 
 def rabitq(data: Data, vectors: np.ndarray, goal: Goal) -> Results:
-    yield from _swept(data, vectors, goal, f"IVF{_lists(vectors)[0]},RaBitQfs", _MARGINS)
+    # In FAISS 1.16 the range search of its FastScan form, RaBitQfs, gives scores that are far off.
+    yield from _swept(data, vectors, goal, f"IVF{_lists(vectors)[0]},RaBitQ", _MARGINS)
 
 
 def hnsw(data: Data, vectors: np.ndarray, goal: Goal) -> Results:

@@ -203,7 +203,7 @@ class Index:
         k
             With no range, exactly the k nearest. With one, the first k in it.
         recall
-            How likely each row in the range is to be found, at least. None is from outside it.
+            The least share of the rows in range that is expected to be found. None is from outside.
 
         Returns
         -------
