@@ -13,7 +13,7 @@ from lshdask.engine import tasks
 from lshdask.engine.fanout import Shards, Work, result
 from lshdask.engine.memory import check_client
 from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quicker
-from lshdask.methods.estimator import BLOCK, Estimator, Pairs, Question
+from lshdask.methods.estimator import Estimator, Pairs, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.intervals import intervals
 from lshdask.methods.median_of_means import Estimates, median_of_means
@@ -118,7 +118,9 @@ class Queries:
     ) -> Iterator[tuple[int, Any]]:
         """Yield (first query, result) for each batch on each shard."""
         question, total = estimator.question, len(queries.ids)
-        size = estimator.block >> min((BLOCK * question.row_bytes // (2 * _BATCH)).bit_length(), 8)
+        size = estimator.block >> min(
+            (estimator.block * question.row_bytes // (2 * _BATCH)).bit_length(), 8
+        )
         step = max(_ROUND // (size * question.row_bytes), 1) * size
         pivots = known.plan.pivots if known else None
         progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)

@@ -255,7 +255,7 @@ def _sift(
         value, close = rdists[u(i)], False
         off = tolerance(sizes, u(visitors[u(query[u(i)])]), row_sizes, u(row[u(i)]))
         for e in range(len(ends)):
-            close |= (abs(value - ends[u(e)]) <= off) & (ends[u(e)] > 0)
+            close |= (abs(value - ends[u(e)]) <= off) & ((ends[u(e)] > 0) | (most == 0))
         rdists[u(i)] = np.float32(-1) if close else max(value, np.float32(0))
     return kept
 

@@ -79,6 +79,12 @@ def test_the_kernel_equals_plain_numpy(metric, read):
     assert weights.sum() == pytest.approx(expected.sum(), rel=1e-3)
 
 
+def test_a_radius_of_zero_finds_the_identical_rows(ingest):
+    vectors = clustered(200).repeat(3, 0)
+    counts = ingest(vectors).count(vectors, metric="euclidean", radius=0, method="scan")["count"]
+    assert counts.to_numpy() == pytest.approx(3, rel=1e-3)
+
+
 def test_thinning_masks_equal_plain_numpy():
     levels = np.random.default_rng(0).integers(thinning.LEVELS, size=500).astype(np.uint8)
     masks = np.zeros((2**thinning.LEVELS, TILE // 64), np.uint64)
