@@ -73,7 +73,7 @@ class Experiment:
         own = addresses(table.family.margins(self.queries.vectors), self.bits)
         yield from self._tables_alone(np.bitwise_count(where ^ own[:, None]))
 
-        deep = build_buckets(where[:, :_PAPER_TABLES], self.bits, self.thresholds[-1])
+        deep = build_buckets(where[:, :_PAPER_TABLES].T.copy(), self.bits, self.thresholds[-1])
         sampled = _first(table, _PAPER_TABLES, self.bits)._replace(buckets=deep)
         for budget, most in product(BUDGETS, self.thresholds):
             options = {"tables": _PAPER_TABLES, "samples": budget, "hamming": most}

@@ -11,6 +11,8 @@ from jobs.benchmark.measure import Table, gigabytes, judged, timed
 from jobs.one_shard import OneShard
 from lshdask.hashing.projections import PROJECTIONS
 from lshdask.methods.estimator import BLOCK
+from lshdask.methods.paper.counts_matrices import addresses
+from lshdask.methods.paper.hamming_sampler import pool_sizes
 from lshdask.store.writer import default_shard_rows
 
 _SEEDS = 6
@@ -36,7 +38,8 @@ def sampler(setting: Setting) -> None:
         shard = OneShard(data.vectors, data.angle)
         method = shard.method(method="lsh-count", groups=1, tables=20, hamming=2, samples=5000)
         tables, queries = shard.build(method, 0), shard.queries(data.sample[:BLOCK])
-        drawn = np.minimum(method.pools(tables[0], queries), 5000).sum()
+        where = addresses(tables[0].family.margins(queries.vectors), method.bits)
+        drawn = np.minimum(pool_sizes(tables[0].buckets, where, np.arange(3)).sum(1), 5000).sum()
         picks = np.random.default_rng(0).integers(
             len(shard.rows.ids), size=(len(queries.ids), 5000)
         )

@@ -78,7 +78,7 @@ class Index:
         progress: bool | None = None,
         checkpoint: Location | None = None,
         method: str = "auto",
-        error: float = 0.05,
+        error: float | None = None,
         seed: int = 0,
         tables: int | None = None,
         bits: int | None = None,
@@ -107,7 +107,8 @@ class Index:
         method
             auto, scan, exact, lsh-count, multi-probe, or one of the paper's baselines.
         error
-            The mean relative error wanted, on rows with a count of 10 or more.
+            The mean relative error wanted, on rows with a count of 10 or more; by default 0.05.
+            The paper's methods tune themselves to it only if it is given.
         seed
             The same store, options and seed give the same numbers.
         tables, bits, hamming, samples, groups, family
@@ -142,7 +143,7 @@ class Index:
         output: Location | None = None,
         progress: bool | None = None,
         method: str = "auto",
-        error: float = 0.05,
+        error: float | None = None,
         seed: int = 0,
         tables: int | None = None,
         bits: int | None = None,
@@ -187,7 +188,7 @@ class Index:
         output: Location | None = None,
         progress: bool | None = None,
         method: str = "auto",
-        error: float = 0.05,
+        error: float | None = None,
         seed: int = 0,
         tables: int | None = None,
         bits: int | None = None,
@@ -236,7 +237,7 @@ class Index:
         output: Location | None = None,
         progress: bool | None = None,
         method: str = "auto",
-        error: float = 0.05,
+        error: float | None = None,
         seed: int = 0,
         tables: int | None = None,
         bits: int | None = None,
@@ -279,7 +280,7 @@ class Index:
         output: Location | None = None,
         progress: bool | None = None,
         method: str = "auto",
-        error: float = 0.05,
+        error: float | None = None,
         seed: int = 0,
         tables: int | None = None,
         bits: int | None = None,

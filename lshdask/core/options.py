@@ -102,7 +102,7 @@ class Options:
     """How to estimate. None leaves the choice to the method; docs/methods.md explains each."""
 
     method: str = "auto"
-    error: float = 0.05
+    error: float | None = None
     seed: int = 0
     tables: int | None = None
     bits: int | None = None
@@ -112,9 +112,10 @@ class Options:
     family: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.error, Real) or not 0 < self.error < 1:
-            raise InputError(f"error must be above 0 and below 1 (0.05 is 5%), not {self.error!r}")
-        object.__setattr__(self, "error", float(self.error))
+        if (error := self.error) is not None:
+            if not isinstance(error, Real) or not 0 < error < 1:
+                raise InputError(f"error must be above 0 and below 1 (0.05 is 5%), not {error!r}")
+            object.__setattr__(self, "error", float(error))
         object.__setattr__(self, "seed", whole("seed", self.seed, least=0))
         for name in ("tables", "bits", "samples", "groups"):
             if getattr(self, name) is not None:
@@ -125,6 +126,11 @@ class Options:
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> "Options":
         return cls(**{field.name: given[field.name] for field in fields(cls)})
+
+    @property
+    def wanted(self) -> float:
+        """The error that the audit holds a run to."""
+        return self.error or 0.05
 
     @property
     def expert(self) -> list[str]:

@@ -15,7 +15,7 @@ from lshdask.core.errors import InputError, warn
 from lshdask.core.files import Location, absolute, locate, remove, remove_if_empty, replacing
 from lshdask.core.options import Options
 from lshdask.methods.estimator import Estimator, Question
-from lshdask.methods.registry import METHODS
+from lshdask.methods.registry import METHODS, configure, tunes
 from lshdask.store.reader import Store
 
 # Sums from two releases are added together, so any change to the pairs that a batch covers needs
@@ -43,7 +43,9 @@ class Checkpoint:
         self, folder: Location, store: Store, question: Question, options: Options
     ) -> None:
         self.question = question
-        facts = [store.fingerprint, question.metric.name, question.ranges.spans, asdict(options)]
+        given = asdict(options) | {"error": options.wanted}
+        facts = [store.fingerprint, question.metric.name, question.ranges.spans, given]
+        self.tuned = tunes(configure(question, options), options)  # which the key does not tell
         self.key = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
         self.folder = absolute(folder)
         self.url = f"{self.folder}/score-{self.key}.npz"
@@ -61,7 +63,7 @@ class Checkpoint:
                         f"the checkpoint {self.url} has format {facts['format']}, newer than this "
                         f"lshdask reads ({FORMAT}); upgrade lshdask, or delete it"
                     )
-                if facts["key"] != self.key:
+                if facts["key"] != self.key or facts.get("tuned", self.tuned) != self.tuned:
                     raise ValueError("it is of other data or options")
                 given: dict[str, Any] = {
                     n: tuple(v) if isinstance(v, list) else v
@@ -90,6 +92,7 @@ class Checkpoint:
         facts = {
             "format": FORMAT,
             "key": self.key,
+            "tuned": self.tuned,
             "batch_rows": state.batch_rows,
             "distinct": state.distinct,
         }

@@ -1,5 +1,7 @@
 """Predict what a run needs, before it starts."""
 
+import math
+
 from distributed.system import MEMORY_LIMIT
 
 from lshdask.core.errors import InputError, size_text
@@ -32,6 +34,11 @@ def shards_held(estimator: Estimator, worker: Worker) -> int:
         )
     # Half of the room is left for rebuilding a lost worker's shards, and for the user's own work.
     return max(int((_USABLE * worker.memory - working) / 2 // shard), 1)
+
+
+def table_room(memory: float) -> float:
+    """What tuning may give a shard's tables: a power of two, so like workers get like numbers."""
+    return 2.0 ** int(math.log2(memory / 6))
 
 
 def check_client(estimator: Estimator, queries: int) -> None:

@@ -7,25 +7,27 @@ import numpy as np
 from distributed import Future
 
 from lshdask.core.blas import one_blas_thread
+from lshdask.core.errors import warn
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.copies import Copies
 from lshdask.engine.fanout import Shards, Work, result
-from lshdask.methods.estimator import ONE, PIVOTS, Estimator, Question
+from lshdask.engine.memory import table_room
+from lshdask.methods.estimator import ONE, PILOT, PIVOTS, Estimator, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.nearest import firsts, joined
-from lshdask.methods.registry import configure
+from lshdask.methods.paper import tuning as paper
+from lshdask.methods.paper.lsh_count import LshCount
+from lshdask.methods.paper.tables import Bucketed
+from lshdask.methods.pilot import Pilot
+from lshdask.methods.registry import configure, tunes
 from lshdask.methods.scan import curve
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.prediction import Pilot
 from lshdask.methods.scan.tuning import for_pilot, tune
 from lshdask.store.reader import Store
 
-# The pivots are counted exactly. So many of them tune the parameters and calibrate the
-# intervals; the audit measures both on the others.
-PILOT = 400
 _FEW = 24  # neighbours that are looked at for each of the pilot's rows
 _BRIEF = 3e8  # nanoseconds of exact work that no plan could much improve on
 
@@ -37,7 +39,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    estimator: Estimator
+    estimators: tuple[Estimator, ...]  # any of which meets the error
     sample: Sample
     truth: np.ndarray  # [sampled row, range], without the rows themselves and their copies
     pivots: Future  # the sampled rows' vectors
@@ -72,11 +74,11 @@ def exact_is_enough(question: Question, options: Options, queries: int | None) -
     return work_of(exact, queries) < _BRIEF + 2 * overhead
 
 
-def quicker(scan: Estimator, options: Options, queries: int | None) -> Estimator:
+def quickest(plan: Plan, options: Options, queries: int | None) -> Estimator:
     """What `auto` takes. An estimate must be clearly quicker to be worth its error."""
-    exact = Exact(scan.question, 1)
-    free = options.method == "auto" and not options.expert
-    return exact if free and work_of(exact, queries) < 1.5 * work_of(scan, queries) else scan
+    best = min(plan.estimators, key=lambda estimator: work_of(estimator, queries))
+    exact, free = Exact(best.question, 1), options.method == "auto" and not options.expert
+    return exact if free and work_of(exact, queries) < 1.5 * work_of(best, queries) else best
 
 
 def take_pivots(shards: Shards, metric: Metric, sample: Sample, copies: Copies | None) -> Future:
@@ -97,9 +99,10 @@ def make_plan(
 ) -> Plan:
     question = estimator.question
     sample = draw_sample(shards.store, question.metric, question.seed)
-    tunable = isinstance(estimator, Scan) and sample.pilot > 1
+    tunable = tunes(estimator, options) and sample.pilot > 1
     estimator = for_pilot(estimator) if isinstance(estimator, Scan) and tunable else estimator
-    shards.check(estimator)
+    if not (tunable and isinstance(estimator, Bucketed)):
+        shards.check(estimator)
     pivots = take_pivots(shards, question.metric, sample, copies)
     few = max(min(_FEW, -(-2 * _FEW // question.shards)), 3) if tunable else 0
     counted = len(sample.ids) if scoring else sample.pilot
@@ -111,12 +114,30 @@ def make_plan(
         surveys[shard] = survey
         progress.advance(1)
     truth = np.sum([survey.sums[0, :, :, 0] for survey in surveys.values()], 0) / ONE
-    if tunable:
+    if not tunable:
+        return Plan((estimator,), sample, truth, pivots)
+    pilot = _pilot(result(pivots), truth[: sample.pilot], [surveys[s] for s in sorted(surveys)])
+    room = table_room(shards.cluster.worker_memory())
+    with one_blas_thread():
+        if isinstance(estimator, Bucketed):
+            tuned = paper.tune(estimator, options, pilot, room)
+            if tuned.error > options.wanted:
+                _warn_of_shortfall(tuned, options)
+            return Plan((tuned.method,), sample, truth, pivots)
         assert isinstance(estimator, Scan)
-        pilot = _pilot(result(pivots), truth[: sample.pilot], [surveys[s] for s in sorted(surveys)])
-        with one_blas_thread():
-            estimator = tune(estimator, options, pilot, symmetric=scoring, recall=recall)
-    return Plan(estimator, sample, truth, pivots)
+        found: list[Estimator] = [tune(estimator, options, pilot, symmetric=scoring, recall=recall)]
+        if options.method == "auto" and not (options.expert or scoring or recall):
+            rival = paper.tune(LshCount.configure(question, options), options, pilot, room)
+            found += [] if rival.shortfall else [rival.method]
+    return Plan(tuple(found), sample, truth, pivots)
+
+
+def _warn_of_shortfall(tuned: paper.Tuned, options: Options) -> None:
+    limits = "the workers' memory" + " and the options given" * bool(options.expert)
+    warn(
+        f"within {limits}, {tuned.method.name} can reach an error of about {tuned.error:.1%}, not "
+        f"the {options.wanted:.1%} wanted; --method scan would meet it"
+    )
 
 
 def _pilot(pivots: Rows, others: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
@@ -126,6 +147,7 @@ def _pilot(pivots: Rows, others: np.ndarray, surveys: list[tasks.Survey]) -> Pil
     tiles = [survey.tiles for survey in surveys if survey.tiles]
     return Pilot(
         tasks.keep(pivots),
+        tasks.keep(pivots.take(slice(len(others)))),
         others,
         sample.query[kept],
         neighbours.take(kept),

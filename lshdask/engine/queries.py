@@ -1,7 +1,7 @@
 """`count` and `neighbors`: some queries against every shard."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from lshdask.core.progress import Progress
 from lshdask.engine import tasks
 from lshdask.engine.fanout import Shards, Work, result
 from lshdask.engine.memory import check_client
-from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quicker
+from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quickest
 from lshdask.methods.estimator import Estimator, Pairs, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.intervals import intervals
@@ -29,7 +29,7 @@ _PLANS = 8
 @dataclass
 class _Known:
     plan: Plan
-    pilot: Estimates | None = None
+    pilots: dict[Estimator, Estimates] = field(default_factory=dict)
 
 
 class Queries:
@@ -52,10 +52,14 @@ class Queries:
         if known is None:
             return estimator, estimates.count, estimates.count, estimates.count
         plan = known.plan
-        if known.pilot is None:
+        if estimator not in known.pilots:
             rows = result(plan.pivots).take(slice(plan.sample.pilot))
-            known.pilot = self._estimate(estimator, known, rows, progress)
-        return estimator, estimates.count, *intervals(estimates, known.pilot, plan.truth)
+            known.pilots[estimator] = self._estimate(estimator, known, rows, progress)
+        return (
+            estimator,
+            estimates.count,
+            *intervals(estimates, known.pilots[estimator], plan.truth),
+        )
 
     def neighbours(
         self,
@@ -94,7 +98,7 @@ class Queries:
                 self.shards, estimator, options, progress, scoring=False, recall=recall
             )
             self._known = dict(list(self._known.items())[1 - _PLANS :]) | {key: _Known(plan)}
-        estimator = quicker(self._known[key].plan.estimator, options, queries)
+        estimator = quickest(self._known[key].plan, options, queries)
         return estimator, None if isinstance(estimator, Exact) else self._known[key]
 
     def _estimate(

@@ -19,7 +19,7 @@ from lshdask.engine.plan import (
     draw_sample,
     exact_is_enough,
     make_plan,
-    quicker,
+    quickest,
     take_pivots,
     work_of,
 )
@@ -103,7 +103,7 @@ def score(
     else:
         estimator = Exact(question, 1) if exact_is_enough(question, options, None) else estimator
         plan = make_plan(shards, estimator, options, progress, scoring=True, copies=copies)
-        estimator, pivots = quicker(plan.estimator, options, None), plan.pivots
+        estimator, pivots = quickest(plan, options, None), plan.pivots
         size = batch_rows(estimator)
         sums = np.zeros((estimator.groups, store.rows, len(question.ranges), 2), np.int64)
         done = np.zeros(sum(map(len, batches(estimator, size))), bool)

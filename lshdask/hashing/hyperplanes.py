@@ -33,8 +33,11 @@ class Hyperplanes(Projected):
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:
             return self.bytes(vectors)
-        shared = np.multiply.outer((vectors @ self.centre) * np.float32(1 - _LEFT), self.centre)
-        return self.project(np.subtract(vectors, shared, out=shared))
+        alongs = vectors @ self.centre
+        shared = np.multiply.outer(alongs * np.float32(1 - _LEFT), self.centre)
+        rest = np.subtract(vectors, shared, out=shared)
+        rest /= np.sqrt(1 - np.float32(1 - _LEFT**2) * alongs**2)[:, None]  # to length 1
+        return self.project(rest)
 
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         # After centring, cos θ = (1 - rdist / 2 - a b) / sqrt((1 - a²)(1 - b²)).

@@ -36,6 +36,30 @@ def empty_codes(rows: int, width: int) -> Codes:
     return Codes(aligned((rows, width), np.int8), np.zeros((rows, 6), np.float32))
 
 
+class Coder(NamedTuple):
+    """One draw of dithered codes."""
+
+    centre: np.ndarray  # empty if there are to be no codes
+    dither: np.ndarray
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, floats: int, rng: np.random.Generator) -> "Coder":
+        centre = vectors[:: len(vectors) // 4096 + 1, :floats].mean(0)
+        return cls(centre, rng.random(floats, np.float32) - 0.5)
+
+    @property
+    def width(self) -> int:
+        return code_width(len(self.centre))
+
+    def fill(self, vectors: np.ndarray, out: Codes) -> Codes:
+        if self.width:
+            encode(vectors, self.centre, self.dither, np.inf, out)
+        return out
+
+    def codes(self, vectors: np.ndarray) -> Codes:
+        return self.fill(vectors, empty_codes(len(vectors), self.width))
+
+
 @kernel
 def encode(
     vectors: np.ndarray, centre: np.ndarray, dither: np.ndarray, longest: float, codes: Codes

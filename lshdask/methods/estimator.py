@@ -9,7 +9,7 @@ import numpy as np
 
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options, Ranges
-from lshdask.core.simd import WIDTH, inlined, kernel, prefetch, rdist
+from lshdask.core.simd import SQUARED, WIDTH, inlined, kernel, prefetch, rdist
 from lshdask.hashing import FAMILIES
 from lshdask.hashing.family import Draw, Family
 
@@ -21,6 +21,7 @@ BLOCK = 1024
 ONE = 2**20
 
 PIVOTS = 1000  # random rows that are counted exactly
+PILOT = 400  # the first of them tune the method and calibrate intervals; the rest are the audit
 DENSE = 10  # error is measured on rows with a true count of this or more
 
 
@@ -83,6 +84,11 @@ class Question:
     @property
     def row_bytes(self) -> int:
         return 4 * self.metric.width(self.dimensions) + 8
+
+    @property
+    def coded(self) -> int:
+        """The floats that a vector's code holds: none, unless the rdist is a squared distance."""
+        return self.metric.width(self.dimensions) if self.metric.kind == SQUARED else 0
 
     @property
     def check_work(self) -> float:

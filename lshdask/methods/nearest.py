@@ -29,9 +29,21 @@ def remeasured(window: Window, pairs: Pairs, queries: Rows, rows: Rows) -> Pairs
     return pairs.take(slice(count))
 
 
+def _everything(metric: Metric) -> Window:
+    return Window(metric.kind, np.float32(0), np.float32(np.inf), np.empty(0, np.float32))
+
+
+def rdists_between(
+    metric: Metric, vectors: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    pairs = Pairs.empty(len(left))
+    pairs.query[:], pairs.row[:] = left, right
+    keep_near(_everything(metric), vectors, vectors, pairs, 0, len(left))
+    return pairs.rdist
+
+
 def k_nearest(metric: Metric, rows: Rows, queries: Rows, k: int) -> Pairs:
     """Each query's k nearest rows of a shard, exactly; ties go to the earlier row."""
-    everything = Window(metric.kind, np.float32(0), np.float32(np.inf), np.empty(0, np.float32))
     best, bound = Pairs.empty(0), np.full(len(queries.ids), np.finfo(np.float32).max / 2)
     for first, block, tolerance in Pairwise(metric, queries.vectors, coded=False).blocks(
         rows.vectors
@@ -41,6 +53,6 @@ def k_nearest(metric: Metric, rows: Rows, queries: Rows, k: int) -> Pairs:
         query, column = np.nonzero(block <= (bound * 1.00001 + tolerance)[:, None])
         fresh = Pairs.empty(len(query))
         fresh.query[:], fresh.row[:], fresh.weight[:] = query, first + column, 1
-        best = joined([best, remeasured(everything, fresh, queries, rows)])
+        best = joined([best, remeasured(_everything(metric), fresh, queries, rows)])
         best = best.take(firsts(best.query, best.rdist, best.row, k=k))
     return best

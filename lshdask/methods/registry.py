@@ -7,6 +7,8 @@ from lshdask.methods.exact import Exact
 from lshdask.methods.paper.baselines import SingleBucket, Uniform, UnweightedProbe
 from lshdask.methods.paper.lsh_count import LshCount
 from lshdask.methods.paper.multi_probe import MultiProbe
+from lshdask.methods.paper.tables import Bucketed
+from lshdask.methods.paper.tuning import has_choices
 from lshdask.methods.scan.estimator import Scan
 
 _ALL = (Scan, Exact, LshCount, MultiProbe, SingleBucket, UnweightedProbe, Uniform)
@@ -27,3 +29,10 @@ def method_for(options: Options) -> type[Estimator]:
 
 def configure(question: Question, options: Options) -> Estimator:
     return method_for(options).configure(question, options)
+
+
+def tunes(estimator: Estimator, options: Options) -> bool:
+    """Whether the pilot has anything to choose. The baselines stay as the paper has them."""
+    if isinstance(estimator, Bucketed) and type(estimator) in (LshCount, MultiProbe):
+        return has_choices(estimator, options)
+    return isinstance(estimator, Scan)

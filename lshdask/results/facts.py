@@ -62,12 +62,12 @@ def scores_table(
             value[store.zero_rows] = np.nan
     ids, truth = scores.sample.ids[scores.sample.pilot :], scores.truth[scores.sample.pilot :] + own
     audited = audit(
-        ranges.spans, options.error, store.source_rows(ids), truth, *(v[ids] for v in values)
+        ranges.spans, options.wanted, store.source_rows(ids), truth, *(v[ids] for v in values)
     )
     if not audited["met"]:
         warn(
             f"ERROR TARGET MISSED: the audit measured {audited['error']:.1%} on "
-            f"{audited['dense_rows']} rows, above the {options.error:.1%} wanted"
+            f"{audited['dense_rows']} rows, above the {options.wanted:.1%} wanted"
         )
     table = tables.counts_table(store.source_rows(np.arange(store.rows)), keys, ranges, *values)
     made = common("score", store, scores.estimator, options, exclude_self)

@@ -11,7 +11,7 @@ from lshdask.core.options import Options
 from lshdask.methods.estimator import Estimator, Pairs, Question, keep_near, salt
 from lshdask.methods.paper.lsh_count import LshCount
 from lshdask.methods.paper.multi_probe import MultiProbe
-from lshdask.methods.paper.tables import SAMPLES, layout
+from lshdask.methods.paper.tables import SAMPLES, Hashed, layout
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,15 @@ class UnweightedProbe(MultiProbe):
     """Lv and others: count the distinct neighbours met, which can only fall short."""
 
     name = "multi-probe-unweighted"
-    weighted = False
 
     @classmethod
     def configure(cls, question: Question, options: Options) -> Self:
         return super().configure(question, replace(options, groups=options.groups or 1))
+
+    def pairs(self, table: Hashed, rows: Rows, queries: Rows) -> Iterator[Pairs]:
+        for pairs in super().pairs(table, rows, queries):
+            pairs.weight[:] = 1
+            yield pairs
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,20 @@ class Buckets(NamedTuple):
     matrices: np.ndarray
 
 
+@kernel
 def addresses(margins: np.ndarray, bits: int) -> np.ndarray:
     """Each row's bucket in each table, from tables x bits margins."""
-    signs = (margins > 0).reshape(len(margins), -1, bits)
-    return signs @ (1 << np.arange(bits, dtype=np.int32))
+    where = np.empty((len(margins), margins.shape[1] // bits), np.int32)
+    signs = np.empty(margins.shape[1], np.int32)
+    for i in range(len(margins)):
+        for plane in range(len(signs)):
+            signs[plane] = margins[i, plane] > 0
+        for k in range(where.shape[1]):
+            address = 0
+            for bit in range(bits):
+                address |= signs[np.uint64(k * bits + bit)] << bit
+            where[i, k] = address
+    return where
 
 
 def bucket_bytes(rows: int, tables: int, bits: int, farthest: int) -> float:
@@ -33,19 +43,28 @@ def bucket_bytes(rows: int, tables: int, bits: int, farthest: int) -> float:
 
 
 def build_buckets(where: np.ndarray, bits: int, farthest: int) -> Buckets:
-    """Tables from the rows' addresses, ready to sample up to a Hamming distance."""
-    count, tables = where.shape
+    """Tables to sample up to a Hamming distance. They take the memory of where[table, row]."""
     buckets = Buckets(
-        np.zeros((tables, 2**bits + 1), np.int32),
-        np.empty((tables, count), np.int32),
-        np.empty((tables, max(farthest - 1, 0), 2**bits, bits), np.int32),
+        np.zeros((len(where), 2**bits + 1), np.int32),
+        where,
+        np.empty((len(where), max(farthest - 1, 0), 2**bits, bits), np.int32),
     )
-    for k, column in enumerate(where.T):
-        np.cumsum(np.bincount(column, minlength=2**bits), out=buckets.starts[k, 1:])
-        buckets.rows[k] = np.argsort(column, kind="stable")
+    for k in range(len(where)):
+        _sort(where[k].copy(), buckets.starts[k], buckets.rows[k])
         if farthest > 1:
             _fill_matrices(buckets.starts, buckets.matrices, k)
     return buckets
+
+
+@kernel
+def _sort(where: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> None:
+    for address in where:
+        starts[address] += 1
+    for i in range(1, len(starts)):
+        starts[i] += starts[i - 1]
+    for x in range(len(where) - 1, -1, -1):
+        starts[where[x]] -= 1
+        rows[starts[where[x]]] = x
 
 
 def counts_vectors(sizes: np.ndarray) -> np.ndarray:

@@ -2,81 +2,78 @@
 
 import numpy as np
 
-from lshdask.core.simd import kernel
+from lshdask.core.simd import kernel, prefetch
+from lshdask.methods.candidates import u
 from lshdask.methods.paper.counts_matrices import Buckets, matrix_line
+from lshdask.methods.paper.marks import SPANS, Marks, mark, past
+
+
+@kernel
+def pool_sizes(buckets: Buckets, where: np.ndarray, hamming: np.ndarray) -> np.ndarray:
+    """[query, table]: the rows at those distances from the query's address, the paper's C_q(I)."""
+    starts, _, matrices = buckets
+    sizes, line = np.zeros(where.shape, np.int64), np.empty(matrices.shape[3], np.int32)
+    for q in range(len(where)):
+        for k in range(where.shape[1]):
+            for s in hamming:
+                matrix_line(starts, matrices, k, where[q, k], s, line)
+                sizes[q, k] += line[0]
+    return sizes
 
 
 @kernel
 def sample(
-    buckets: Buckets, k: int, i: int, s: int, line: np.ndarray, ranks: np.ndarray, out: np.ndarray
-) -> None:
-    """Algorithm 2: for each rank, that row among those at distance s from address i in table k.
-
-    `line` is M_i[s, :]. The paper tosses a coin for each bit; one uniform rank below M_i[s, 0]
-    holds all those tosses. The next bit to flip is the last a with rank < M[s, a], which takes at
-    most t steps for each of the s flips. `ranks` is overwritten.
-    """
-    starts, rows, matrices = buckets
-    bits = len(line)
-    # One flip for all ranks, then the next: the look-ups of different ranks overlap in memory.
-    for n in range(len(ranks)):
-        out[n] = i
-    for left in range(s, 0, -1):
-        for n in range(len(ranks)):
-            rank, passed, below = ranks[n], np.int32(0), np.int32(0)
-            for a in range(bits):
-                count = line[a] if left == s else matrices[k, left - 1, out[n], a]
-                passed += np.int32(rank < count)
-                below = max(below, count if count <= rank else np.int32(0))
-            ranks[n] = rank - below
-            out[n] ^= 1 << passed - 1
-    for n in range(len(ranks)):
-        ranks[n] += starts[k, out[n]]
-    for n in range(len(ranks)):
-        out[n] = rows[k, ranks[n]]
-
-
-@kernel
-def pool_size(buckets: Buckets, address: np.ndarray, hamming: np.ndarray, lines: np.ndarray) -> int:
-    """Fill lines[k, h] with M[hamming[h], :] at the query's address; return the pool's size."""
-    pool = 0
-    for k in range(len(address)):
-        for h in range(len(hamming)):
-            matrix_line(buckets.starts, buckets.matrices, k, address[k], hamming[h], lines[k, h])
-            pool += lines[k, h, 0]
-    return pool
-
-
-@kernel
-def draw_rows(
     buckets: Buckets,
-    address: np.ndarray,
+    where: np.ndarray,
     hamming: np.ndarray,
-    budget: int,
-    phase: float,
-    out: np.ndarray,
-) -> tuple[int, float]:
-    """Put up to `budget` rows of the pool in `out`; return their number and the step between them.
+    steps: np.ndarray,
+    firsts: np.ndarray,
+    marks: Marks,
+) -> None:
+    """Algorithm 2: of query q's pool in table k, mark every steps[q]-th rank from firsts[q, k].
 
-    Ranks are evenly spaced from a random phase. Each member of the pool is then drawn with
-    probability 1 / step, as with independent draws, but none twice.
+    The paper tosses a coin for each bit of each sample; a rank below M_i[s, 0] holds all those
+    tosses. The rows whose next flipped bit is a have the next M_j[s - 1, a + 1] ranks, j being i
+    with that bit flipped. Samples share their way down, and a branch with none is never entered.
     """
-    lines = np.empty((len(address), len(hamming), buckets.matrices.shape[3]), np.int32)
-    pool = pool_size(buckets, address, hamming, lines)
-    wanted = min(budget, pool)
-    step = pool / max(wanted, 1)
-    ranks = np.empty(wanted, np.int32)
-    drawn, passed = 0, 0
-    for k in range(len(address)):
-        for h in range(len(hamming)):
-            first, size = drawn, lines[k, h, 0]
-            while drawn < wanted:
-                rank = min(int((drawn + phase) * step), pool - 1) - passed
-                if rank >= size:
-                    break
-                ranks[drawn] = rank
-                drawn += 1
-            these = slice(first, drawn)
-            sample(buckets, k, address[k], hamming[h], lines[k, h], ranks[these], out[these])
-            passed += size
-    return drawn, step
+    starts, members, matrices = buckets
+    words, times = marks
+    bits, tables = matrices.shape[3], where.shape[1]
+    # Branches to enter: an address, its flips left and the first bit that may flip; its first rank.
+    stack, ranks = np.empty((bits * bits + 2, 3), np.int64), np.empty(bits * bits + 2)
+    spans = np.empty((SPANS + bits + 1, 3))
+    for q in range(len(where)):
+        step, rate, count = steps[q], 1 / steps[q], 0
+        for k in range(tables):
+            later = min(k + 2, tables - 1)
+            for a in range(3, bits if hamming[-1] else 4):
+                prefetch(starts, later * starts.shape[1] + (where[q, later] ^ (a > 3) << a))
+            passed = 0
+            for distance in hamming:
+                stack[0, 0], stack[0, 1], stack[0, 2] = where[q, k], distance, 0
+                ranks[0], depth = past(firsts[q, k], passed, step, rate), 1
+                while depth:
+                    depth -= 1
+                    i, s, first, before = stack[depth, 0], stack[depth, 1], ranks[depth], 0
+                    if s <= 1:
+                        for a in range(bits - 1, stack[depth, 2] - 1 if s else bits - 2, -1):
+                            j = u(i ^ s << a)
+                            start, end = starts[u(k), j], starts[u(k), j + u(1)]
+                            place = start + past(first, before, step, rate)
+                            spans[u(count), 0], spans[u(count), 1] = k, place
+                            spans[u(count), 2] = end
+                            count += place < end
+                            before += end - start
+                            prefetch(members, k * members.shape[1] + start * (place < end))
+                    else:
+                        for a in range(bits - 2, stack[depth, 2] - 1, -1):
+                            size = matrices[k, s - 2, i ^ 1 << a, a + 1]
+                            stack[depth, 0], stack[depth, 1] = i ^ 1 << a, s - 1
+                            stack[depth, 2], ranks[depth] = a + 1, past(first, before, step, rate)
+                            depth += ranks[depth] < size
+                            before += size
+                    passed += before * (s == distance)
+                    if count >= SPANS:
+                        mark(words, times, q, members, spans, count, step)
+                        count = 0
+        mark(words, times, q, members, spans, count, step)

@@ -1,7 +1,7 @@
 """`lsh-count`: sample the buckets at chosen Hamming distances from the query's (Eq. 2)."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import ClassVar, Self
 
@@ -10,13 +10,16 @@ import numpy as np
 from lshdask.core.errors import InputError
 from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
-from lshdask.core.simd import kernel, scramble
-from lshdask.hashing.family import Family, grid, grid_position
-from lshdask.methods.estimator import Pairs, Question, Window, interpolate, keep_near
+from lshdask.core.simd import scrambled
+from lshdask.hashing.family import Family, grid
+from lshdask.methods.estimator import Question
 from lshdask.methods.paper.bounds import distance_probability
-from lshdask.methods.paper.counts_matrices import Buckets, addresses
-from lshdask.methods.paper.hamming_sampler import draw_rows, pool_size
-from lshdask.methods.paper.tables import Bucketed, Hashed, layout
+from lshdask.methods.paper.counts_matrices import addresses
+from lshdask.methods.paper.hamming_sampler import pool_sizes, sample
+from lshdask.methods.paper.marks import Marks
+from lshdask.methods.paper.tables import Bucketed, Chances, Hashed, layout
+
+_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -50,63 +53,52 @@ class LshCount(Bucketed):
         share = round(self.samples * rows / self.question.rows / self.groups)
         return min(max(share, 1), self.group_tables * rows)
 
-    def pools(self, table: Hashed, queries: Rows) -> np.ndarray:
-        """How many rows each query samples from: the paper's sum of C_q(I) over the tables."""
-        where = addresses(table.family.margins(queries.vectors), self.bits)
-        lines = np.empty((self.group_tables, len(self.hamming), self.bits), np.int32)
-        hamming = np.array(self.hamming)
-        return np.array([pool_size(table.buckets, address, hamming, lines) for address in where])
+    def draw(self, table: Hashed, queries: Rows, rates: np.ndarray, marks: Marks) -> Chances:
+        """Ranks are evenly spaced from a random phase: as likely as any draw, but none twice."""
+        where, hamming = (
+            addresses(table.family.margins(queries.vectors), self.bits),
+            np.array(self.hamming),
+        )
+        if self.sampled:
+            steps = 1 / rates
+            firsts = self.phases(table, queries) * steps[:, None]
+        else:
+            sizes = pool_sizes(table.buckets, where, hamming)
+            steps = np.maximum(sizes.sum(1) / self.budget(len(table.factors)), 1)
+            starts = (scrambled(table.salt, queries.ids) + 0.5) / 2**32 * steps
+            firsts = (starts[:, None] - (sizes.cumsum(1) - sizes)) % steps[:, None]
+        sample(table.buckets, where, hamming, steps, firsts, marks)
+        landing = _landing(type(table.family), self.bits, self.hamming)
 
-    def pairs(self, table: Hashed, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        family, budget = table.family, self.budget(len(rows.ids))
-        where = addresses(family.margins(queries.vectors), self.bits)
-        chances = _chances(type(family), self.bits, self.hamming) * self.group_tables
-        shard = table.buckets, table.salt, rows.vectors, table.row_factors
-        block = queries.vectors, queries.ids, family.factors(queries.vectors), where
-        rule = self.question.window, np.float32(family.base), np.array(self.hamming), chances
-        found, q = Pairs.empty(budget + 2**16), 0
-        while q < len(where):
-            q, count = _sample_queries(*shard, *block, *rule, budget, q, found)
-            yield found.take(slice(count))
+        def chances(query: np.ndarray, roots: np.ndarray) -> np.ndarray:
+            part, cell = np.modf(roots * _CELLS)
+            below, above = landing[cell.astype(np.intp)], landing[cell.astype(np.intp) + 1]
+            each = (below + part * (above - below)) / steps[query]
+            return 1 - (1 - each) ** self.group_tables if self.sampled else each * self.group_tables
+
+        return chances
+
+    def reaching(self, tables: int, bits: int, reach: int) -> Self:
+        hamming = self.hamming if reach < 0 else tuple(range(min(reach, bits) + 1))
+        return replace(self, tables=tables * self.groups, bits=bits, hamming=hamming)
+
+    def landing(self, separations: np.ndarray, target: float) -> np.ndarray:
+        flips = self.question.family_type.flip(separations)
+        return distance_probability(flips, self.bits, self.hamming)
 
     def query_work(self, rows: int) -> float:
-        return self.budget(rows) * (60 + 2 * self.question.check_work) + 500 * self.group_tables
+        drawn = self.drawn / self.groups * rows / self.question.rows or self.budget(rows)
+        tables, bits = self.group_tables, self.bits
+        # A branch is entered only if it holds a sample.
+        looked = tables * (1 + bits * np.count_nonzero(self.hamming)) * (1 if self.sampled else 2)
+        for s in self.hamming:
+            for depth in range(2, s + 1):
+                looked += min(tables * math.comb(bits, depth), drawn * bits / 2)
+        buckets = min(tables * sum(math.comb(bits, s) for s in self.hamming), drawn)
+        return 40 * tables + 9 * looked + 12 * buckets + self.checking_work(rows, drawn)
 
 
 @lru_cache(maxsize=16)
-def _chances(family_type: type[Family], bits: int, hamming: tuple[int, ...]) -> np.ndarray:
+def _landing(family_type: type[Family], bits: int, hamming: tuple[int, ...]) -> np.ndarray:
     """p(x) for one table, on the grid of separations."""
-    return np.maximum(distance_probability(family_type.flip(grid(4096)), bits, hamming), 1e-9)[None]
-
-
-@kernel
-def _sample_queries(
-    buckets: Buckets,
-    salt: int,
-    rows: np.ndarray,
-    row_factors: np.ndarray,
-    queries: np.ndarray,
-    ids: np.ndarray,
-    factors: np.ndarray,
-    where: np.ndarray,
-    window: Window,
-    base: float,
-    hamming: np.ndarray,
-    chances: np.ndarray,
-    budget: int,
-    q: int,
-    found: Pairs,
-) -> tuple[int, int]:
-    """Sample for queries from q on while there is room; return the next and the pairs' number."""
-    query, row, rdists, weight, _ = found
-    count = 0
-    while q < len(queries) and count + budget <= len(query):
-        phase = scramble(salt, ids[q], 0) / 2**32
-        drawn, step = draw_rows(buckets, where[q], hamming, budget, phase, row[count:])
-        query[count : count + drawn].fill(q)
-        end = keep_near(window, queries, rows, found, count, count + drawn)
-        for i in range(count, end):
-            position = grid_position(base, rdists[i], factors, q, row_factors, 0)
-            weight[i] = step / interpolate(chances, 0, position)
-        q, count = q + 1, end
-    return q, count
+    return distance_probability(family_type.flip(grid(_CELLS)), bits, hamming).clip(1e-9, 1)

@@ -1,9 +1,8 @@
 """`multi-probe`: read the buckets that the query's margins make likeliest (Eq. 3)."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,15 +11,15 @@ from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.core.simd import kernel, lowest_bit, prefetch
 from lshdask.hashing import separation
-from lshdask.hashing.family import Family, grid_position
-from lshdask.methods.estimator import Pairs, Question, Window, interpolate, keep_near
+from lshdask.hashing.family import Family
+from lshdask.methods.estimator import Question, interpolate
 from lshdask.methods.paper.counts_matrices import Buckets, addresses
-from lshdask.methods.paper.tables import Bucketed, Hashed, layout
+from lshdask.methods.paper.marks import Marks, mark, past
+from lshdask.methods.paper.tables import Bucketed, Chances, Hashed, layout
 
 _NODES = 64  # separations at which a query's p(x) is worked out; its log is interpolated between
 _STEPS = 2048  # margins at which flip probabilities are tabulated
-_TOGETHER = 64  # queries that share one pass over the rows
-_RUN = 4  # words of 64 rows that they check at a time
+_TRIED = 48  # random queries from which the pilot learns what probing finds
 
 
 class Flips(NamedTuple):
@@ -32,19 +31,10 @@ class Flips(NamedTuple):
     at_target: np.ndarray  # [0, margin], at the distance that orders the buckets
 
 
-class Met(NamedTuple):
-    """What some queries met. A row in several tables is measured once, and counts for each."""
-
-    times: np.ndarray
-    bitmaps: np.ndarray  # a bit for each row
-    chances: np.ndarray  # at each node, the log of the expected times
-
-
 @dataclass(frozen=True)
 class MultiProbe(Bucketed):
     name = "multi-probe"
     accepts = ("tables", "bits", "samples", "groups", "family")
-    weighted: ClassVar[bool] = True
 
     @classmethod
     def configure(cls, question: Question, options: Options) -> Self:
@@ -61,38 +51,48 @@ class MultiProbe(Bucketed):
         """Buckets read in each table. What they hold must not affect this, or it would bias."""
         return min(max(round(self.samples / self.tables / self.question.shards), 1), 2**self.bits)
 
-    def pairs(self, table: Hashed, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        family, window = table.family, self.question.window
-        margins = family.margins(queries.vectors)
-        least, most = self.question.metric.to_distance(np.array([window.least, window.most]))
-        target = self.question.metric.to_rdist(least + 0.75 * (most - least))  # 45° for 0° to 60°
-        ends = separation(
-            family, np.array([target, window.most]), table.row_factors, table.row_factors
-        )
-        flips = _flips(type(family), *map(float, ends))
-        where, words = addresses(margins, self.bits), -(-len(rows.ids) // 64)
-        together = min(_TOGETHER, len(where))
-        met = Met(
-            np.zeros((together, len(rows.ids)), np.min_scalar_type(self.group_tables)),
-            np.zeros((together, words), np.uint64),
-            np.empty((together, _NODES)),
-        )
-        rule = window, np.float32(family.base), table.row_factors, flips.reach, self.weighted
-        found = Pairs.empty(2**16 + together * _RUN * 64)
-        for first in range(0, len(where), _TOGETHER):
-            these, word = slice(first, first + _TOGETHER), 0
-            _probe(table.buckets, where[these], margins[these], flips, self.probes, met)
-            while word < words:
-                word, count = _check(rows.vectors, queries.vectors, first, met, *rule, word, found)
-                yield found.take(slice(count))
+    def draw(self, table: Hashed, queries: Rows, rates: np.ndarray, marks: Marks) -> Chances:
+        family, window, metric = table.family, self.question.window, self.question.metric
+        least, most = metric.to_distance(np.array([window.least, window.most]))
+        target = metric.to_rdist(least + 0.75 * (most - least))  # 45° for 0° to 60°
+        usual = np.median(table.factors[:: len(table.factors) // 64 + 1], 0)
+        near, far = separation(family, np.array([target, window.most]), usual, usual).tolist()
+        flips = _flips(type(family), near, 1.0 if self.centred else far)
+        margins, phases = family.margins(queries.vectors), self.phases(table, queries)
+        where, found = addresses(margins, self.bits), np.empty((len(rates), 2, _NODES))
+        _probe(table.buckets, where, margins, flips, self.probes, rates, phases, marks, found)
+        expected = -np.log(found[:, 1].clip(1e-30)) if self.sampled else found[:, 0]
+        logs = np.log(expected.clip(1e-9)).ravel()
 
-    def task_bytes(self, rows: int) -> float:
-        return _TOGETHER * rows * (np.min_scalar_type(self.group_tables).itemsize + 1 / 8)
+        def chances(query: np.ndarray, roots: np.ndarray) -> np.ndarray:
+            part, node = np.modf((roots / flips.reach).clip(max=0.999999) * (_NODES - 1))
+            at = query * _NODES + node.astype(np.intp)
+            times = np.exp(logs[at] + part * (logs[at + 1] - logs[at]))
+            return -np.expm1(-times) if self.sampled else times
+
+        return chances
+
+    def reaching(self, tables: int, bits: int, reach: int) -> Self:
+        tables, shards = tables * self.groups, self.question.shards
+        samples = self.samples if reach < 0 else tables * shards * 2 ** min(reach + 1, bits)
+        return replace(self, tables=tables, bits=bits, samples=samples)
+
+    def landing(self, separations: np.ndarray, target: float) -> np.ndarray:
+        family_type, rng = self.question.family_type, np.random.default_rng(0)
+        flips, masks = _flips(family_type, target, 1.0), np.empty(self.probes, np.int32)
+        found, work = np.zeros(_NODES), np.empty((self.bits + 3, _NODES), np.float32)
+        for margins in family_type.margin_at(rng.uniform(1e-6, 0.5, (_TRIED, self.bits))):
+            _plan(flips, margins.astype(np.float32), masks, work)
+            found += work[-1] / _TRIED
+        logs = np.log(found.clip(1e-12))
+        return np.exp(np.interp(np.sqrt(separations), np.linspace(0, 1, _NODES), logs))
 
     def query_work(self, rows: int) -> float:
         # Real vectors crowd into few buckets, and a query is likeliest to probe just those.
-        probed = self.probes * self.group_tables
-        return 100 * probed + min(8 * probed * rows / 2**self.bits, rows) * self.question.check_work
+        tables, probed = self.group_tables, self.probes * self.group_tables
+        guess = min(8 * probed * rows / 2**self.bits, rows)
+        drawn = self.drawn / self.groups * rows / self.question.rows or guess
+        return tables * (200 + 50 * self.bits) + 70 * probed + self.checking_work(rows, drawn)
 
 
 @lru_cache(maxsize=16)
@@ -101,7 +101,8 @@ def _flips(family_type: type[Family], target: float, farthest: float) -> Flips:
     margins = np.linspace(0, widest, _STEPS + 1)[:, None]
     at_nodes = family_type.flip_given(margins, np.linspace(0, reach, _NODES) ** 2)
     at_target = family_type.flip_given(margins.T, np.array(target))
-    return Flips(widest, reach, *(p.clip(1e-12, 1 - 1e-9) for p in (at_nodes, at_target)))
+    at_nodes = at_nodes.clip(1e-7, 1 - 1e-4).astype(np.float32)
+    return Flips(widest, reach, at_nodes, at_target.clip(1e-12, 1 - 1e-9))
 
 
 @kernel
@@ -133,20 +134,23 @@ def likeliest(flips: np.ndarray, masks: np.ndarray) -> None:
 
 
 @kernel
-def _add_chances(
-    table: np.ndarray, positions: np.ndarray, masks: np.ndarray, chances: np.ndarray
-) -> None:
-    """Add, at each node, the probability that a row lands in one of the masks' buckets."""
-    nodes = len(chances)
-    odds = np.empty((len(positions), nodes))
-    unflipped, term, total = np.ones(nodes), np.ones(nodes), np.zeros(nodes)
-    for bit in range(len(positions)):
-        scaled = positions[bit] * (len(table) - 1)
-        step = int(scaled)
+def _plan(flips: Flips, margins: np.ndarray, masks: np.ndarray, work: np.ndarray) -> None:
+    """Choose one table's buckets, and set work[-1] to a row's chance of them, at each node."""
+    widest, _, table, at_target = flips
+    bits, nodes, one = len(margins), work.shape[1], np.float32(1)
+    unflipped, term, total, likely = work[-3], work[-2], work[-1], np.empty(bits)
+    unflipped.fill(1)
+    for bit in range(bits):
+        position = min(abs(margins[bit]) / widest, 0.999999)
+        likely[bit] = interpolate(at_target, 0, position)
+        step = int(position * _STEPS)
+        part = np.float32(position * _STEPS - step)
         for n in range(nodes):
-            flip = table[step, n] + (scaled - step) * (table[step + 1, n] - table[step, n])
-            odds[bit, n] = flip / (1 - flip)
-            unflipped[n] *= 1 - flip
+            flip = table[step, n] + part * (table[step + 1, n] - table[step, n])
+            work[bit, n] = flip / (one - flip)
+            unflipped[n] *= one - flip
+    likeliest(likely, masks)
+    total.fill(0)
     for mask in masks:
         term.fill(1)
         word = np.uint64(mask)
@@ -154,81 +158,52 @@ def _add_chances(
             bit = lowest_bit(word)
             word &= word - np.uint64(1)
             for n in range(nodes):
-                term[n] *= odds[bit, n]
+                term[n] *= work[bit, n]
         for n in range(nodes):
             total[n] += term[n]
     for n in range(nodes):
-        chances[n] += unflipped[n] * total[n]
+        total[n] = min(total[n] * unflipped[n], one)
 
 
 @kernel
 def _probe(
-    buckets: Buckets, where: np.ndarray, margins: np.ndarray, flips: Flips, probes: int, met: Met
+    buckets: Buckets,
+    where: np.ndarray,
+    margins: np.ndarray,
+    flips: Flips,
+    probes: int,
+    rates: np.ndarray,
+    phases: np.ndarray,
+    marks: Marks,
+    found: np.ndarray,
 ) -> None:
-    """Mark the rows in each query's likeliest buckets, and work out its chances."""
-    starts, members, _ = buckets
-    times, bitmaps, chances = met
-    bits = margins.shape[1] // len(starts)
-    masks, spans = np.empty(probes, np.int32), np.empty((probes, 2), np.int32)
-    positions, at_target = np.empty(bits), np.empty(bits)
-    chances.fill(0)
-    for q in range(len(where)):
-        for k in range(len(starts)):
-            for bit in range(bits):
-                positions[bit] = min(abs(margins[q, k * bits + bit]) / flips.widest, 0.999999)
-                at_target[bit] = interpolate(flips.at_target, 0, positions[bit])
-            likeliest(at_target, masks)
-            _add_chances(flips.at_nodes, positions, masks, chances[q])
-            for n in range(probes):
-                bucket = where[q, k] ^ masks[n]
-                spans[n, 0], spans[n, 1] = starts[k, bucket], starts[k, bucket + 1]
-                prefetch(members, k * members.shape[1] + spans[n, 0])
-            for n in range(probes):
-                for member in range(spans[n, 0], spans[n, 1]):
-                    x = members[k, member]
-                    times[q, x] += 1
-                    bitmaps[q, x >> 6] |= np.uint64(1) << np.uint64(x & 63)
-        for n in range(chances.shape[1]):
-            chances[q, n] = np.log(max(chances[q, n], 1e-9))
+    """Mark a share of the rows in each query's likeliest buckets.
 
-
-@kernel
-def _check(
-    rows: np.ndarray,
-    queries: np.ndarray,
-    first: int,
-    met: Met,
-    window: Window,
-    base: float,
-    row_factors: np.ndarray,
-    reach: float,
-    weighted: bool,
-    word: int,
-    found: Pairs,
-) -> tuple[int, int]:
-    """Measure and unmark rows from `word` on while there is room; return the next word and a count.
-
-    All the queries take their turn on one run of rows, while that is in cache.
+    At each node, found[query] gets the times that a row is expected, and its chance of none.
     """
-    times, bitmaps, chances = met
-    query, row, rdists, weight, _ = found
-    count = 0
-    while word < bitmaps.shape[1] and count + len(bitmaps) * _RUN * 64 <= len(query):
-        end = count
-        for q in range(len(bitmaps)):
-            for w in range(word, min(word + _RUN, bitmaps.shape[1])):
-                while bitmaps[q, w]:
-                    x = w * 64 + lowest_bit(bitmaps[q, w])
-                    bitmaps[q, w] &= bitmaps[q, w] - np.uint64(1)
-                    query[end], row[end], weight[end] = first + q, x, times[q, x]
-                    times[q, x] = 0
-                    end += 1
-        end = keep_near(window, queries, rows, found, count, end)
-        for i in range(count, end):
-            position = min(
-                grid_position(base, rdists[i], row_factors, 0, row_factors, 0) / reach, 0.999999
-            )
-            chance = np.exp(interpolate(chances, query[i] - first, position))
-            weight[i] = weight[i] / chance if weighted else 1
-        word, count = word + _RUN, end
-    return word, count
+    starts, members, _ = buckets
+    words, times = marks
+    tables, bits = len(starts), margins.shape[1] // len(starts)
+    masks, spans = np.empty((tables, probes), np.int32), np.empty((tables * probes, 3))
+    work = np.empty((bits + 3, found.shape[2]), np.float32)
+    for q in range(len(where)):
+        found[q, 0], found[q, 1] = 0, 1
+        rate, step, count = rates[q], 1 / rates[q], 0
+        for k in range(tables):
+            _plan(flips, margins[q, k * bits : (k + 1) * bits], masks[k], work)
+            for n in range(found.shape[2]):
+                found[q, 0, n] += rate * work[-1, n]
+                found[q, 1, n] *= 1 - rate * work[-1, n]
+            for n in range(probes):
+                prefetch(starts, k * starts.shape[1] + (where[q, k] ^ masks[k, n]))
+        for k in range(tables):
+            before = 0
+            for n in range(probes):
+                bucket = where[q, k] ^ masks[k, n]
+                start, end = starts[k, bucket], starts[k, bucket + 1]
+                place = start + past(phases[q, k] * step, before, step, rate)
+                spans[count, 0], spans[count, 1], spans[count, 2] = k, place, end
+                count += place < end
+                before += end - start
+                prefetch(members, k * members.shape[1] + start)
+        mark(words, times, q, members, spans, count, step)

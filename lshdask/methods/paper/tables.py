@@ -1,35 +1,60 @@
 """What the methods that read K tables of t bits have in common."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lshdask.core.errors import InputError
 from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
+from lshdask.core.simd import scrambled
+from lshdask.hashing import separation
 from lshdask.hashing.family import Family
-from lshdask.methods.estimator import BLOCK, Estimator, Question, salt
+from lshdask.hashing.projections import PROJECTIONS
+from lshdask.methods.candidates import TILE, TOGETHER
+from lshdask.methods.codes import Coder, Codes, code_width
+from lshdask.methods.density import Gauge
+from lshdask.methods.estimator import Estimator, Pairs, Question, salt
 from lshdask.methods.paper.counts_matrices import Buckets, addresses, bucket_bytes, build_buckets
+from lshdask.methods.paper.marks import Marks
 
 TABLES = 20
 SAMPLES = 5000
 GROUPS = 2  # see "Groups" in docs/methods.md
-_MOST_BITS = 30
+MOST_BITS = 30
+_LEAST_RATE = 2**-10
+
+# From near pairs' queries and the roots of their separations, how often each is expected to count.
+Chances = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Hashed(NamedTuple):
     family: Family
     buckets: Buckets
-    row_factors: np.ndarray  # without centring, all of a shard's rows have the same one
+    factors: np.ndarray
     salt: int
+    coder: Coder
+    codes: Codes
+    gauge: Gauge | None
 
 
 @dataclass(frozen=True)
 class Bucketed(Estimator):
+    """With the defaults below, the estimators are exactly as published."""
+
     tables: int  # K, over all groups
     bits: int  # t
     samples: int  # a query's budget, over all shards and groups
+    _: KW_ONLY
+    centred: bool = False
+    # A query with a rough count above this draws only √(sampled / count) of its pool. That share is
+    # known before the tables are, so a row can count once, by its chance of being drawn at all.
+    sampled: float = 0
+    calibration: tuple[float, ...] = (-1.0, 1.0)  # of the densities
+    drawn: float = 0  # the rows that the pilot expects a query to draw
 
     @property
     def group_tables(self) -> int:
@@ -40,16 +65,85 @@ class Bucketed(Estimator):
         """The largest Hamming distance that needs counts matrices."""
         return 0
 
+    @property
+    def _coded(self) -> int:
+        return self.question.coded if self.drawn else 0
+
+    @property
+    def _together(self) -> int:
+        return TOGETHER if self.sampled else TOGETHER // 4
+
     def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> Hashed:
-        family = self.question.draw(self.group_tables * self.bits, rows, rng, centred=False)
-        blocks = (rows.vectors[start : start + BLOCK] for start in range(0, len(rows.ids), BLOCK))
-        where = np.concatenate([addresses(family.margins(block), self.bits) for block in blocks])
-        buckets = build_buckets(where, self.bits, self.farthest)
-        return Hashed(family, buckets, family.factors(rows.vectors[:1]), salt(rng))
+        planes = self.group_tables * self.bits
+        family = self.question.draw(planes, rows, rng, self.centred, rounded=bool(self.drawn))
+        where = np.empty((self.group_tables, len(rows.ids)), np.int32)
+        for start in range(0, len(rows.ids), TOGETHER):
+            margins = family.margins(rows.vectors[start : start + TOGETHER])
+            where[:, start : start + TOGETHER] = addresses(margins, self.bits).T
+        buckets, own = build_buckets(where, self.bits, self.farthest), salt(rng)
+        coder = Coder.of(rows.vectors, self._coded, rng)
+        gauge = Gauge.of(self.question, pivots) if pivots and self.sampled else None
+        factors = family.factors(rows.vectors)
+        return Hashed(family, buckets, factors, own, coder, coder.codes(rows.vectors), gauge)
+
+    def rates(self, densities: np.ndarray) -> np.ndarray:
+        counts = np.exp2(self.calibration[0] + self.calibration[1] * densities.astype(float))
+        return np.sqrt(self.sampled / counts).clip(_LEAST_RATE, 1)
+
+    def phases(self, table: Hashed, queries: Rows) -> np.ndarray:
+        """[query, table], independent and uniform from 0 to 1."""
+        names = queries.ids[:, None] * self.group_tables + np.arange(self.group_tables)
+        return (scrambled(table.salt, names.ravel()).reshape(names.shape) + 0.5) / 2**32
+
+    @abstractmethod
+    def draw(self, table: Hashed, queries: Rows, rates: np.ndarray, marks: Marks) -> Chances:
+        """Mark the rows that some queries draw."""
+
+    def pairs(self, table: Hashed, rows: Rows, queries: Rows) -> Iterator[Pairs]:
+        family, count, window = table.family, len(queries.ids), self.question.window
+        rates = self.rates(table.gauge.counts(queries)) if table.gauge else np.ones(count)
+        most = 1 if self.sampled else self.group_tables
+        marks = Marks.empty(min(self._together, count), len(rows.ids), most)
+        for first in range(0, count, self._together):
+            these = slice(first, first + self._together)
+            vectors = queries.vectors[these]
+            chances = self.draw(table, queries.take(these), rates[these], marks)
+            factors, codes = family.factors(vectors), table.coder.codes(vectors)
+            for pairs in marks.near(window, vectors, codes, rows.vectors, table.codes):
+                both = factors.take(pairs.query, 0), table.factors.take(pairs.row, 0)
+                roots = np.sqrt(separation(family, pairs.rdist, *both).clip(max=0.999999))
+                pairs.weight[:] /= chances(pairs.query, roots)
+                yield pairs._replace(query=pairs.query + first)
+
+    @abstractmethod
+    def reaching(self, tables: int, bits: int, reach: int) -> Self:
+        """The variant with so many tables in each group, that looks so far in each."""
+
+    @abstractmethod
+    def landing(self, separations: np.ndarray, target: float) -> np.ndarray:
+        """The chance that a row is in one table's pool, if most neighbours lie near `target`."""
 
     def table_bytes(self, rows: int) -> float:
-        planes = 4.0 * self.group_tables * self.bits * (self.question.dimensions + BLOCK)
-        return planes + bucket_bytes(rows, self.group_tables, self.bits, self.farthest)
+        planes = 6.0 * self.group_tables * self.bits * self.question.dimensions
+        own = rows * (36 + code_width(self._coded))
+        return planes + own + bucket_bytes(rows, self.group_tables, self.bits, self.farthest)
+
+    def task_bytes(self, rows: int) -> float:
+        marks = self._together * rows * (1 / 8 + 2 * (not self.sampled))
+        return marks + 8.0 * TOGETHER * self.group_tables * self.bits
+
+    def hash_work(self) -> float:
+        question, planes = self.question, self.group_tables * self.bits
+        projection = PROJECTIONS.get(question.family)
+        projecting = projection.work(question.dimensions, planes) if projection else planes
+        in_bytes = self.drawn and question.metric.name == "angle" and question.family == "dense"
+        return projecting / (5 if in_bytes else 1) + 1.2 * planes + 12 * self.group_tables
+
+    def checking_work(self, rows: int, drawn: float) -> float:
+        """Rough nanoseconds to hash a query, and to mark and check so many of a shard's rows."""
+        each = 14 + self._coded / 32 if self._coded else 5 + self.question.check_work
+        fetched = min(drawn, rows / self._together) * self.question.check_work
+        return self.hash_work() + drawn * each + fetched + 20 * rows / TILE
 
 
 def layout(question: Question, options: Options, groups: int = GROUPS) -> tuple[int, int, int, int]:
@@ -62,9 +156,7 @@ def layout(question: Question, options: Options, groups: int = GROUPS) -> tuple[
     if tables % groups:
         raise InputError(f"{tables} tables cannot be split evenly into {groups} groups")
     bits = options.bits or max(min(question.shard_rows, question.rows).bit_length() - 1, 2)
-    if bits > _MOST_BITS:
+    if bits > MOST_BITS:
         size = f"{4 * tables * 2.0 ** min(bits, 200) / 1e9:,.0f} GB"
-        raise InputError(
-            f"bits is at most {_MOST_BITS}; {bits} would need {size} of memory a shard"
-        )
+        raise InputError(f"bits is at most {MOST_BITS}; {bits} would need {size} of memory a shard")
     return groups, tables, bits, options.samples or SAMPLES

@@ -7,8 +7,8 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.core.products import PEAK, Panel, products, safe_length
 from lshdask.core.simd import SQUARED, aligned, kernel, rdist, to_bytes
-from lshdask.methods.scan.density import Gauge
-from lshdask.methods.scan.slices import TILE
+from lshdask.methods.candidates import TILE
+from lshdask.methods.density import Gauge
 
 CELL = 256  # rows, on average
 _TRAINED = 24  # rows for each cell that k-means learns from

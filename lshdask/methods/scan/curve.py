@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lshdask.core.metrics import Rows
+from lshdask.methods.candidates import TILE
+from lshdask.methods.density import Gauge
 from lshdask.methods.estimator import Pairs, Question
 from lshdask.methods.scan import visits
 from lshdask.methods.scan.cells import Cells, directions
-from lshdask.methods.scan.density import Gauge
-from lshdask.methods.scan.slices import TILE
 
 _HITS = 96  # tiles with neighbours that are kept for each query, over all shards
 _ANY = 6000  # random (query, tile) pairs, over all shards

@@ -9,23 +9,22 @@ import numpy as np
 from lshdask.core.errors import InputError
 from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
-from lshdask.core.simd import SQUARED, aligned, scrambled
+from lshdask.core.simd import aligned, scrambled
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.methods.codes import code_width, loosest
+from lshdask.methods.candidates import HAND_OVER, TILE, TOGETHER, WORDS
+from lshdask.methods.codes import Coder, code_width, loosest
+from lshdask.methods.density import Gauge
 from lshdask.methods.estimator import BLOCK, PIVOTS, Estimator, Pairs, Question, salt
 from lshdask.methods.exact import Exact
 from lshdask.methods.scan import visits
 from lshdask.methods.scan.cells import CELL, Cells, arrange
-from lshdask.methods.scan.density import Gauge
 from lshdask.methods.scan.inclusion import even_limits, inclusion
-from lshdask.methods.scan.kernel import HAND_OVER, TOGETHER, Rule, scan_tiles
+from lshdask.methods.scan.kernel import Rule, scan_tiles
 from lshdask.methods.scan.sketches import Sketcher, Sketches
 from lshdask.methods.scan.slices import (
     MOST_PLANES,
     MOST_READ,
     ROUND,
-    TILE,
-    WORDS,
     slice_tile,
 )
 from lshdask.methods.scan.thinning import LEVELS
@@ -73,7 +72,7 @@ class Scan(Estimator):
                 f"for scan, samples is the number of planes that a query reads: a multiple of "
                 f"{ROUND}, at most {MOST_READ} and at most half of the {planes} planes, not {read}"
             )
-        return cls(question, options.groups or 1, planes, read, 1 - min(options.error, 0.2))
+        return cls(question, options.groups or 1, planes, read, 1 - min(options.wanted, 0.2))
 
     @property
     def arranges(self) -> bool:
@@ -100,12 +99,9 @@ class Scan(Estimator):
     ) -> Slices:
         fitted = pivots if pivots and self.shares_planes else rows
         family = self.question.draw(self.planes, fitted, rng, centred=True, rounded=True)
-        centre = fitted.vectors[:: len(fitted.ids) // 4096 + 1, : self._coded].mean(0)
         gauge = Gauge.of(self.question, pivots) if pivots and self._gauged else None
-        dither = rng.random(self._coded, np.float32) - 0.5
-        sketcher = Sketcher(
-            family, centre, dither, gauge, self.read, self.sampled, self.calibration
-        )
+        coder = Coder.of(fitted.vectors, self.question.coded, rng)
+        sketcher = Sketcher(family, coder, gauge, self.read, self.sampled, self.calibration)
         if layout:
             order = layout.order
         else:
@@ -143,12 +139,6 @@ class Scan(Estimator):
         )
 
     @property
-    def _coded(self) -> int:
-        """The floats that a vector's code holds: none, unless the rdist is a squared distance."""
-        metric = self.question.metric
-        return metric.width(self.question.dimensions) if metric.kind == SQUARED else 0
-
-    @property
     def _gauged(self) -> bool:
         return bool(self.sampled or any(self.curve[3:]))
 
@@ -164,7 +154,7 @@ class Scan(Estimator):
             visits.draw(
                 table.cells,
                 self.curve,
-                table.sketcher.centre,
+                table.sketcher.coder.centre,
                 sketches,
                 phases >> LEVELS - 1,
                 (family.base, float(window.most)),
@@ -182,19 +172,19 @@ class Scan(Estimator):
             yield pairs.take(slice(found))
 
     def table_bytes(self, rows: int) -> float:
-        return rows * (self.planes / 8 + 2 * self.read + code_width(self._coded) + 73)
+        return rows * (self.planes / 8 + 2 * self.read + code_width(self.question.coded) + 73)
 
     def task_bytes(self, rows: int) -> float:
         """A block of queries and its visits; or while cells are made, the rows' directions."""
         block = self.block * (2 * self.question.row_bytes + rows / TILE)
-        return max(block, rows * (self._coded + 40) * self.arranges)
+        return max(block, rows * (self.question.coded + 40) * self.arranges)
 
     def hash_work(self) -> float:
         question = self.question
         projection = PROJECTIONS.get(question.family)
         work = (
             2.0 * self.planes
-            + 3.0 * self._coded
+            + 3.0 * self.question.coded
             + self._gauged * Exact(question, 1).query_work(PIVOTS)
         )
         in_bytes = question.metric.name == "angle" and question.family == "dense"
@@ -203,18 +193,18 @@ class Scan(Estimator):
 
     def layout_work(self) -> float:
         """Rough nanoseconds to put one row in its cell."""
-        return 1.5 * self.question.shard_rows / CELL * self._centre_work + 2.0 * self._coded
+        return 1.5 * self.question.shard_rows / CELL * self._centre_work + 2.0 * self.question.coded
 
     @property
     def _centre_work(self) -> float:
-        return 0.3 + self._coded / 150
+        return 0.3 + self.question.coded / 150
 
     def pair_works(self) -> tuple[float, float, float]:
         """Rough nanoseconds for a pair's vote, for its share of routing, and for checking it."""
         # A plane costs more once a tile outgrows the L1 cache.
         vote = 20 + self.read * (1.0 + self.planes / 4096)
         routing = 0.7 + self._centre_work * TILE / CELL
-        check = 11 + self._coded / 32 if self._coded else self.question.check_work
+        check = 11 + self.question.coded / 32 if self.question.coded else self.question.check_work
         return vote / TILE, routing / TILE, check
 
     def query_work(self, rows: int) -> float:

@@ -8,20 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.simd import WIDTH, inlined, kernel, lowest_bit, prefetch, rdist, unequal
+from lshdask.core.simd import inlined, kernel, lowest_bit, prefetch, unequal
 from lshdask.hashing.family import grid_position
-from lshdask.methods.codes import rough_rdist, tolerance
+from lshdask.methods.candidates import (
+    HAND_OVER,
+    TILE,
+    TOGETHER,
+    WORDS,
+    list_marked,
+    measure,
+    sift,
+    u,
+)
 from lshdask.methods.estimator import Pairs, Window, interpolate
 from lshdask.methods.scan.sketches import Sketches
-from lshdask.methods.scan.slices import TILE, WORDS, vote
+from lshdask.methods.scan.slices import vote
 from lshdask.methods.scan.thinning import LEVELS, fill_masks
 from lshdask.methods.scan.visits import SKIPPED, STEPS, WEIGHTS
 
-HAND_OVER = 2**15  # pairs found before the kernel returns them, while they are still in cache
-TOGETHER = 256  # visitors of a tile that go through the steps at once
-_AHEAD = 8  # candidates between asking for a row and using it
 _MISSES = 1 - 1 / WEIGHTS
-u: Any = np.uint64  # Numba tests a signed index for being negative
 
 
 class Rule(NamedTuple):
@@ -108,11 +113,11 @@ def scan_tiles(
             )
 
         # From here on a pair's query is its number among the visitors.
-        end = _list_marked(
+        end = list_marked(
             words, voted, hits, visitors, start, own, spots, pending, query, row, count
         )
         if width:
-            end = _sift(
+            end = sift(
                 most,
                 loosest,
                 ends,
@@ -129,9 +134,7 @@ def scan_tiles(
             )
         else:
             rdists[count:end].fill(-1)
-        _measure(
-            kind, visitors, queries, places, rows, order, query, row, rdists, spots, count, end
-        )
+        measure(kind, visitors, queries, places, rows, order, query, row, rdists, spots, count, end)
 
         kept = count
         for i in range(count, end):
@@ -185,108 +188,3 @@ def _set_limits(
     for v in range(count):
         for w in range(WORDS):
             out[v, w] = limits[u(max(edges[w, v], edges[w + 1, v]))]
-
-
-@inlined
-def _list_marked(
-    words: Any,
-    voted: Any,
-    hits: int,
-    visitors: Any,
-    start: int,
-    own: int,
-    spots: Any,
-    pending: Any,
-    query: Any,
-    row: Any,
-    end: int,
-) -> int:
-    """Append the marked (visitor, row) pairs at `end`; each round takes a bit from every word."""
-    left = 0
-    for hit in range(hits):
-        for w in range(WORDS):
-            word = words[u(hit), w]
-            pending[u(left)], spots[u(left)] = word, voted[u(hit)] * TILE + w * 64
-            left += word != 0
-    first = own if own >= 0 else -(2**40)
-    while left:
-        listed, left = left, 0
-        for i in range(listed):
-            word, spot = pending[u(i)], u(spots[u(i)])
-            v, x = spot // u(TILE), start + np.int64(spot % u(TILE)) + lowest_bit(word)
-            query[u(end)], row[u(end)] = v, x
-            end += x > first + visitors[v]
-            word &= word - u(1)
-            pending[u(left)], spots[u(left)] = word, spot
-            left += word != 0
-    return end
-
-
-@inlined
-def _sift(
-    most: float,
-    loosest: float,
-    ends: Any,
-    visitors: Any,
-    codes: Any,
-    sizes: Any,
-    row_codes: Any,
-    row_sizes: Any,
-    query: Any,
-    row: Any,
-    rdists: Any,
-    start: int,
-    stop: int,
-) -> int:
-    """Drop the candidates that their codes rule out. Those undecided get an rdist of -1."""
-    width, kept = codes.shape[1], start
-    for i in range(start, stop):
-        later = u(min(i + _AHEAD, stop - 1))
-        ahead, asking = row[later] * width, visitors[u(query[later])] * width
-        for line in range(0, width, 64):
-            prefetch(row_codes, ahead + line)
-            prefetch(codes, asking + line)
-        v, x = u(query[u(i)]), u(row[u(i)])
-        q = u(visitors[v])
-        value = rough_rdist(codes, sizes, q, row_codes, row_sizes, x)
-        query[u(kept)], row[u(kept)], rdists[u(kept)] = v, x, value
-        kept += not value > most + loosest
-    for i in range(start, kept):
-        value, close = rdists[u(i)], False
-        off = tolerance(sizes, u(visitors[u(query[u(i)])]), row_sizes, u(row[u(i)]))
-        for e in range(len(ends)):
-            close |= (abs(value - ends[u(e)]) <= off) & ((ends[u(e)] > 0) | (most == 0))
-        rdists[u(i)] = np.float32(-1) if close else max(value, np.float32(0))
-    return kept
-
-
-@inlined
-def _measure(
-    kind: int,
-    visitors: Any,
-    queries: Any,
-    places: Any,
-    rows: Any,
-    order: Any,
-    query: Any,
-    row: Any,
-    rdists: Any,
-    spare: Any,
-    start: int,
-    stop: int,
-) -> None:
-    """Work out the rdists that are undecided from the vectors themselves."""
-    width = rows.shape[1]
-    for first in range(start, stop, len(spare)):
-        count = 0
-        for i in range(first, min(first + len(spare), stop)):
-            spare[u(count)] = i
-            count += not rdists[u(i)] >= 0
-        for n in range(count):
-            i = spare[u(min(n + _AHEAD // 2, count - 1))]
-            for line in range(0, min(width, 8 * WIDTH), WIDTH):
-                prefetch(rows, order[u(row[i])] * width + line)
-                prefetch(queries, places[visitors[u(query[i])]] * width + line)
-            i = spare[u(n)]
-            place = places[visitors[u(query[i])]]
-            rdists[i] = rdist(kind, queries, place, rows, order[u(row[i])], width)

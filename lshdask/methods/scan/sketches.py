@@ -7,8 +7,8 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.core.simd import aligned, has_feature
 from lshdask.hashing.family import Family
-from lshdask.methods.codes import Codes, code_width, empty_codes, encode
-from lshdask.methods.scan.density import Gauge
+from lshdask.methods.codes import Coder, Codes, empty_codes
+from lshdask.methods.density import Gauge
 from lshdask.methods.scan.slices import choose_planes
 from lshdask.methods.scan.thinning import levels_for
 
@@ -34,8 +34,7 @@ class Sketcher(NamedTuple):
     """The random choices by which a shard's rows and its queries are sketched alike."""
 
     family: Family
-    centre: np.ndarray  # from which the codes are measured; empty if there are none
-    dither: np.ndarray
+    coder: Coder
     gauge: Gauge | None
     read: int
     sampled: int
@@ -52,7 +51,7 @@ class Sketcher(NamedTuple):
             np.empty((rows, 3), np.float32),
             np.empty(rows, np.uint8),
             np.empty(rows, np.int32),
-            *empty_codes(rows, code_width(len(self.centre))),
+            *empty_codes(rows, self.coder.width),
             np.zeros(rows, np.float32),
             np.empty(rows, np.int64),
         )
@@ -62,8 +61,7 @@ class Sketcher(NamedTuple):
         margins = self.family.margins(rows.vectors)
         out.chosen.fill(0)
         choose_planes(margins, out.chosen)
-        if len(self.centre):
-            encode(rows.vectors, self.centre, self.dither, np.inf, Codes(out.codes, out.sizes))
+        self.coder.fill(rows.vectors, Codes(out.codes, out.sizes))
         if self.gauge:
             out.densities[:] = self.gauge.counts(rows)
         out.factors[:], out.copies[:] = self.family.factors(rows.vectors), rows.copies

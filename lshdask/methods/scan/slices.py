@@ -19,9 +19,8 @@ from lshdask.core.simd import (
     operation,
     popcount,
 )
+from lshdask.methods.candidates import WORDS
 
-TILE = 512  # rows whose bits on one plane fill a cache line
-WORDS = TILE // 64
 ROUND = 32  # planes that one pass of the adder tree takes
 MOST_READ = 224  # the 8-bit counters must hold any limit
 MOST_PLANES = 2**16 // WORDS  # positions within a tile are uint16

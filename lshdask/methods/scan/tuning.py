@@ -15,11 +15,12 @@ from lshdask.core.options import Options
 from lshdask.methods.estimator import PIVOTS
 from lshdask.methods.exact import Exact
 from lshdask.methods.pairwise import can_code
+from lshdask.methods.pilot import INFORMED, Pilot
 from lshdask.methods.scan import curve
 from lshdask.methods.scan.cells import CELL
 from lshdask.methods.scan.estimator import Scan
 from lshdask.methods.scan.inclusion import inclusion
-from lshdask.methods.scan.prediction import INFORMED, Model, Pilot
+from lshdask.methods.scan.prediction import Model
 from lshdask.methods.scan.slices import MOST_READ, ROUND
 
 _PLANES = (128, 256, 512, 1024, 2048)
@@ -42,7 +43,7 @@ def tune(
     scan: Scan, options: Options, pilot: Pilot, *, symmetric: bool, recall: float | None
 ) -> Scan:
     """The variant of `scan` with the least work that meets the error, or else a given recall."""
-    model, error = Model(scan, pilot, symmetric), options.error
+    model, error = Model(scan, pilot, symmetric), options.wanted
     shards = scan.question.shards
     # Rough counts cost a comparison with each pivot, for each shard that a row meets.
     gauging = (shards + 5) / 3 * Exact(scan.question, 1).query_work(PIVOTS)

@@ -11,10 +11,10 @@ import numpy as np
 
 from lshdask.core.products import Panel, products
 from lshdask.core.simd import kernel
+from lshdask.methods.candidates import TILE
 from lshdask.methods.codes import STEP
 from lshdask.methods.scan.cells import Cells, direction_length, directions
 from lshdask.methods.scan.sketches import Sketches
-from lshdask.methods.scan.slices import TILE
 
 STEPS = 8  # probabilities to a halving
 RAREST = 7  # halvings: a visit's weight is at most 128
