@@ -9,12 +9,13 @@ from pathlib import Path
 for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE"):
     os.environ.pop(_name, None)
 
-from jobs.benchmark import cluster, parts, speed, usability  # noqa: E402
+from jobs.benchmark import cluster, methods, parts, speed, usability  # noqa: E402
 from jobs.benchmark.data import Setting  # noqa: E402
 from lshdask.cli import guarded  # noqa: E402
 
 SUITES = [
     *(speed.speed, speed.peers, speed.cpu, speed.metrics, speed.growth),
+    *(methods.methods, methods.crossover),
     *(cluster.workers, cluster.memory),
     *(parts.sampler, parts.families, parts.groups),
     *(usability.ingest, usability.formats, usability.latency),

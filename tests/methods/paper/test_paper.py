@@ -1,6 +1,7 @@
 """The paper's tables, sampler, estimators and bounds."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,24 +15,26 @@ from helpers import (
     pair_at,
     prepared,
     question,
+    reach,
     totals_over_seeds,
     true_counts,
 )
 from scipy.stats import chisquare
 
 from jobs import paper
-from lshdask import InputError, bounds
+from lshdask import InputError, LshdaskWarning, bounds
 from lshdask.core.options import Options
 from lshdask.methods import registry
 from lshdask.methods.estimator import ONE
 from lshdask.methods.median_of_means import median_of_means
 from lshdask.methods.paper.counts_matrices import build_buckets, counts_vectors, matrix_line
-from lshdask.methods.paper.hamming_sampler import draw_rows, sample
+from lshdask.methods.paper.hamming_sampler import pool_sizes, sample
+from lshdask.methods.paper.marks import Marks
 from lshdask.methods.paper.multi_probe import likeliest
 
 BITS = 6
 WHERE = (np.random.default_rng(0).random((400, 3)) ** 2 * 2**BITS).astype(np.int32)
-BUCKETS = build_buckets(WHERE, BITS, farthest=BITS)
+BUCKETS = build_buckets(WHERE.T.copy(), BITS, farthest=BITS)
 WEIGHTED = {
     "lsh-count": {"tables": 8, "bits": 8, "hamming": 2, "samples": 300},
     "multi-probe": {"tables": 6, "bits": 9, "samples": 120},
@@ -59,30 +62,35 @@ def test_counts_matrices_equal_brute_force():
         assert list(line_at(k, i, s)) == [(at_distance % 2**a == 0).sum() for a in range(BITS)]
 
 
+def drawn(address, hamming, step, firsts):
+    """How often each row is drawn, from every step-th rank of each table's pool."""
+    marks = Marks.empty(1, len(WHERE), most=3)
+    where, starts = np.int32([address]), np.array([firsts], float)
+    sample(BUCKETS, where, np.array(hamming), np.array([float(step)]), starts, marks)
+    return marks.times[0]
+
+
 def test_the_sampler_gives_each_row_at_a_distance_one_rank():
     for i, s in itertools.product((0, 21, 63), range(BITS + 1)):
-        line = line_at(1, i, s)
-        ranks, out = np.arange(line[0], dtype=np.int32), np.empty(line[0], np.int32)
-        sample(BUCKETS, 1, i, s, line, ranks, out)
-        assert sorted(out) == list(np.flatnonzero(np.bitwise_count(WHERE[:, 1] ^ i) == s))
+        size = line_at(1, i, s)[0]
+        times = sum(drawn([i] * 3, [s], 1000, [999, rank, 999]) for rank in range(size))
+        assert np.all(times == (np.bitwise_count(WHERE[:, 1] ^ i) == s))
 
 
 def test_the_sampler_is_uniform_over_the_tables():
-    address, hamming, out = np.int32([5, 40, 17]), np.array([0, 2, 3]), np.empty(1, np.int32)
-    times, drawn = np.isin(np.bitwise_count(WHERE ^ address), hamming).sum(1), np.zeros(400)
-    for phase in np.random.default_rng(0).random(30_000):
-        draw_rows(BUCKETS, address, hamming, 1, phase, out)
-        drawn[out[0]] += 1
-    assert not drawn[times == 0].any()
-    assert chisquare(drawn[times > 0], 30_000 * times[times > 0] / times.sum()).pvalue > 0.01
+    address, hamming = np.int32([5, 40, 17]), [0, 2, 3]
+    times = np.isin(np.bitwise_count(WHERE ^ address), hamming)
+    assert list(pool_sizes(BUCKETS, address[None], np.array(hamming))[0]) == list(times.sum(0))
+    phases, times = np.random.default_rng(0).random((10_000, 3)), times.sum(1)
+    seen = sum(drawn(address, hamming, 250.5, 250.5 * phase).astype(int) for phase in phases)
+    assert not seen[times == 0].any()
+    assert seen.sum() == pytest.approx(10_000 * times.sum() / 250.5, rel=0.01)
+    assert chisquare(seen[times > 0], seen.sum() * times[times > 0] / times.sum()).pvalue > 0.01
 
 
-def test_a_pool_smaller_than_the_budget_is_read_whole():
-    address, out = np.int32([5, 40, 17]), np.empty(5000, np.int32)
-    drawn, step = draw_rows(BUCKETS, address, np.array([0, 1]), 5000, 0.7, out)
-    times = (np.bitwise_count(WHERE ^ address) <= 1).sum(1)
-    assert step == 1
-    assert np.array_equal(np.bincount(out[:drawn], minlength=400), times)
+def test_a_step_of_one_reads_the_pool_whole():
+    times = (np.bitwise_count(WHERE ^ [5, 40, 17]) <= 1).sum(1)
+    assert np.array_equal(drawn([5, 40, 17], [0, 1], 1, [0.7, 0.2, 0.9]), times)
 
 
 @pytest.mark.parametrize("wanted", [1, 7, 100, 256])
@@ -157,6 +165,50 @@ def test_unbiased_with_one_group(method, shards, span):
 def test_unbiased_for_other_metrics(metric, method):
     options = {"method": method, "groups": 1} | WEIGHTED[method]
     assert_unbiased(totals_over_seeds(*for_metric(metric), metric, 2, seeds=30, **options))
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.parametrize("sampled", [0, 2], ids=["one budget", "a budget for each query"])
+@pytest.mark.parametrize("method", ["lsh-count", "multi-probe"])
+def test_unbiased_with_the_shared_direction_taken_out(method, sampled, shards):
+    vectors = clustered() + 1.2
+    vectors[1000:] = vectors[7] + 0.4 * (vectors[1000:] - 1.2)  # dense rows draw a smaller share
+
+    def adjust(estimator):
+        return replace(estimator, centred=True, sampled=sampled, drawn=1)
+
+    options = {"method": method, "groups": 1, "adjust": adjust, "tables": 24, "bits": 7}
+    options["samples"] = 300
+    assert_unbiased(totals_over_seeds(vectors[::-1], 35, "angle", shards, seeds=40, **options))
+
+
+@pytest.mark.parametrize("metric", ["angle", "euclidean"])
+@pytest.mark.parametrize("method", ["lsh-count", "multi-probe"])
+def test_the_pilot_spends_what_the_error_needs(ingest, method, metric):
+    vectors, span = for_metric(metric, 4000)
+    index, asked = ingest(vectors, shard_size=2000), reach(metric, span) | {"method": method}
+    loose, tight = (index.score(error=e, **asked).attrs["lshdask"] for e in (0.25, 0.08))
+    assert tight["audit"]["error"] <= 0.08 < loose["audit"]["error"] <= 0.25
+    assert loose["parameters"]["drawn"] < tight["parameters"]["drawn"]
+
+
+def test_given_flags_stay_and_no_error_keeps_the_published_budget(ingest):
+    index, asked = ingest(clustered()), {"angle": 55, "method": "lsh-count"}
+
+    def parameters(**options):
+        found = index.count(["1"], **asked, **options).attrs["lshdask"]["parameters"]
+        return [found[name] for name in ("tables", "bits", "hamming", "samples", "centred")]
+
+    assert parameters() == [20, 10, (0, 1, 2), 5000, False]
+    assert parameters(error=0.2, **WEIGHTED["lsh-count"]) == [8, 8, (0, 1, 2), 300, False]
+    assert parameters(error=0.2, bits=7, hamming=1)[1:3] == [7, (0, 1)]
+
+
+def test_an_error_out_of_reach_is_announced_with_what_can_be_reached(ingest):
+    with pytest.warns(LshdaskWarning, match=r"reach an error of about \d.*--method scan"):
+        ingest(clustered()).count(
+            ["1"], angle=55, method="lsh-count", error=0.01, tables=2, bits=12, hamming=0
+        )
 
 
 def test_unweighted_multi_probe_can_only_fall_short():

@@ -19,11 +19,11 @@ from lshdask.core.metrics import METRICS
 from lshdask.hashing import separation
 from lshdask.hashing.family import grid
 from lshdask.hashing.hyperplanes import Hyperplanes
+from lshdask.methods.candidates import TILE
 from lshdask.methods.nearest import joined
 from lshdask.methods.scan import thinning
 from lshdask.methods.scan.estimator import Scan
 from lshdask.methods.scan.inclusion import even_limits, inclusion
-from lshdask.methods.scan.slices import TILE
 
 SHAPES = {
     "clustered": clustered(),

@@ -98,7 +98,7 @@ def test_tiles_are_visited_as_often_as_plain_numpy_says():
         visits.draw(
             cells,
             curve,
-            table.sketcher.centre,
+            table.sketcher.coder.centre,
             sketches,
             RNG.integers(2**24, size=8),
             (0.5, threshold),
