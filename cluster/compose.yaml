@@ -2,12 +2,14 @@
 # No port is published: whoever reaches a Dask scheduler can run code on its workers.
 x-node: &node
   image: lshdask
-  build: {context: .., dockerfile: cluster/Dockerfile}
+  pull_policy: never
   volumes: ["data:/data"]
 
 services:
   scheduler:
     <<: *node
+    build: {context: .., dockerfile: cluster/Dockerfile}  # the other services use this image
+    pull_policy: build
     command: [dask, scheduler, --no-dashboard]
   worker:
     <<: *node

@@ -52,7 +52,8 @@ def main(argv: list[str] | None = None) -> int:
         if args.show:
             print(cluster.job_script())
             return 0
-        env = os.environ.copy()
+        # Jobs may wait in the queue for any time.
+        env = {"DASK_LSHDASK__WORKER_TIMEOUT": "1e999"} | dict(os.environ)
         for name in ("ca_file", "client_cert", "client_key"):
             path = Path(keys, name)
             path.write_text(getattr(security, f"tls_{name}"))

@@ -34,5 +34,5 @@ class OneShard:
 
     def count(self, method: Estimator, tables: list[Any], queries: Rows) -> np.ndarray:
         """The estimates, with each query counting itself."""
-        sums = tasks.count(tasks.Shard(method, self.rows, tables), queries)
+        sums = tasks.count([tasks.Shard(method, self.rows, tables)], queries)
         return median_of_means(sums).count[:, 0] + 1

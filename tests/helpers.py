@@ -11,7 +11,9 @@ from scipy.spatial.distance import cdist
 import lshdask
 from lshdask.core.metrics import METRICS
 from lshdask.core.options import Options, Ranges
+from lshdask.core.progress import Progress
 from lshdask.engine import tasks
+from lshdask.engine.partials import Partials
 from lshdask.hashing import family_name
 from lshdask.methods import registry
 from lshdask.methods.estimator import Question
@@ -24,6 +26,24 @@ LSHDASK = [sys.executable, "-m", "lshdask"]
 def command(*args, **options):
     line = [*LSHDASK, *map(str, args)]
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+def interrupt(monkeypatch, call, stage="Scoring", after=2):
+    """Stop `call` as Ctrl-C would, once a few tasks are done; return their number of batches."""
+    ended, add = [], Partials.add
+
+    def advance(progress, _):
+        if progress._name.startswith(stage):
+            advance.calls += 1
+            if advance.calls == after:
+                raise KeyboardInterrupt
+
+    advance.calls = 0
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Progress, "advance", advance)
+        patch.setattr(Partials, "add", lambda *args: ended.extend(args[1].batches) or add(*args))
+        call()
+    return len(ended)
 
 
 def need_hub(source):
@@ -90,7 +110,7 @@ def estimate(estimator, rows, queries):
         pivots = rows.take(slice(None, None, len(rows.ids) // 300 + 1))
         layout = tasks.arrange(estimator, shard, number, pivots) if estimator.arranges else None
         tables = tasks.build(estimator, shard, number, pivots, layout)
-        sums = sums + tasks.count(tasks.Shard(estimator, shard, tables), queries)
+        sums = sums + tasks.count([tasks.Shard(estimator, shard, tables)], queries)
     return median_of_means(sums).count[:, 0]
 
 

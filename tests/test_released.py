@@ -138,3 +138,4 @@ def test_the_wheels_nightly_job_goes_on_from_a_released_folder(installed, tmp_pa
     subprocess.run([installed / "lshdask", "nightly", "job.toml"], cwd=folder, env=env, check=True)
     after = json.loads((folder / "out/latest.json").read_text())
     assert [after[name] for name in ("against", "new", "gone", "moved")] == [before["run"], 1, 1, 0]
+    assert [entry["run"] for entry in after["history"]] == [before["run"], after["run"]]

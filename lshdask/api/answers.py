@@ -1,20 +1,19 @@
-"""From a checked request, through the engine, to its table."""
+"""A checked request, and the answers to those that ask about a few queries."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lshdask.api.queries import Asked, Lookup
-from lshdask.core.errors import InputError, redact
+from lshdask.core.errors import InputError
 from lshdask.core.files import Location
 from lshdask.core.metrics import FOREIGN, Metric
 from lshdask.core.options import Options, Ranges
 from lshdask.core.progress import Progress
-from lshdask.engine import scoring
-from lshdask.engine.checkpoint import Checkpoint
 from lshdask.engine.plan import draw_sample
 from lshdask.engine.queries import Queries
 from lshdask.hashing import family_name
@@ -38,10 +37,17 @@ class Request:
     exclude_self: bool
     output: Location | None
     progress: Progress
+    # These are for commands on a whole table.
+    queries: Any
+    checkpoint: Location | None
+    stream: bool
+    ingest: float  # seconds
+    started: float = field(default_factory=time.perf_counter)
 
     def resolve(self, queries: object, file: Location | None) -> Asked:
         asked = self.lookup.resolve(queries, file, self.question.metric, self.reading)
-        facts.warn_of_zeros(np.delete(asked.keys, asked.usable))
+        zeros = np.delete(asked.keys, asked.usable)
+        facts.warn_of_zeros(zeros, len(zeros))
         return asked
 
     def deliver(self, table: pd.DataFrame, command: str, estimator: Estimator) -> pd.DataFrame:
@@ -57,34 +63,6 @@ def question_on(store: Store, ranges: Ranges, options: Options) -> Question:
     return Question(ranges, store.dimensions, store.rows, store.shard_rows, family, options.seed)
 
 
-def score(request: Request, checkpoint: Location | None, ingest_seconds: float) -> pd.DataFrame:
-    started, shards = time.perf_counter(), request.engine.shards
-    store, question, options, output = (
-        shards.store,
-        request.question,
-        request.options,
-        request.output,
-    )
-    folder = checkpoint or (output and files.checkpoint_folder(output))
-    saved = Checkpoint(folder, store, question, options) if folder else None
-    with request.progress:
-        scores = scoring.score(shards, question, options, saved, request.progress)
-    table = facts.scores_table(store, request.lookup.keys, scores, options, request.exclude_self)
-    made = tables.facts_of(table)
-    made["advice"] = facts.advice(
-        table, lambda n: typical_distance(request.engine, question.metric, n)
-    )
-    made["cluster"] = redact(shards.cluster.describe())
-    seconds = {"ingest": ingest_seconds, "total": ingest_seconds + time.perf_counter() - started}
-    made["timings"] = {name: round(t, 3) for name, t in (made["timings"] | seconds).items()}
-    if output is not None:
-        files.write(table, output)
-        files.clear_leftovers(output, store.url)
-    if saved:
-        saved.discard()
-    return table
-
-
 def count(request: Request, queries: object, file: Location | None) -> pd.DataFrame:
     asked, question = request.resolve(queries, file), request.question
     with request.progress as progress:
@@ -92,7 +70,7 @@ def count(request: Request, queries: object, file: Location | None) -> pd.DataFr
     itself = question.ranges.hold_zero & (not request.exclude_self)
     values = np.full((3, len(asked.rows), len(question.ranges)), np.nan)
     values[:, asked.usable] = np.add(found, np.outer(asked.queries.ids != FOREIGN, itself))
-    table = tables.counts_table(asked.rows, asked.keys, question.ranges, *values)
+    table = tables.frame([tables.counts(asked.rows, asked.keys, question.ranges, *values)])
     return request.deliver(table, "count", estimator)
 
 
@@ -106,7 +84,10 @@ def neighbours(
     nearest: bool,
 ) -> pd.DataFrame:
     question, lookup = request.question, request.lookup
-    options = _neighbour_options(question.ranges, recall, nearest, request.options)
+    options = recall_options("neighbors", question.ranges, recall, request.options)
+    if nearest and request.options.method == "scan":
+        raise InputError("the k nearest are always found exactly; scan needs a range")
+    options = replace(options, method="exact") if nearest else options
     asked, most = (
         request.resolve(queries, file),
         k + request.exclude_self if k and nearest else None,
@@ -119,28 +100,24 @@ def neighbours(
         pairs = pairs.take(pairs.row != asked.queries.ids[pairs.query])
     pairs = pairs.take(firsts(pairs.query, k=k))
     query = asked.usable[pairs.query]
-    # A row at the threshold is inside; rounding must not report it a hair beyond.
-    distances = question.metric.to_distance(pairs.rdist.astype(np.float64))
     columns = {
         "query": asked.keys[query],
         "key": lookup.keys[pairs.row],
         "row": lookup.store.source_rows(pairs.row.astype(np.int64)),
-        "distance": distances.clip(*question.ranges.spans[0]),
+        "distance": tables.distances(question.ranges, pairs.rdist),
         "query_row": asked.rows[query],
     }
     return request.deliver(pd.DataFrame(columns), "neighbors", estimator)
 
 
-def _neighbour_options(ranges: Ranges, recall: float, nearest: bool, options: Options) -> Options:
+def recall_options(command: str, ranges: Ranges, recall: float, options: Options) -> Options:
     if len(ranges) > 1:
-        raise InputError("neighbors takes one range; the distances tell the smaller ones apart")
+        raise InputError(f"{command} takes one range; the distances tell the smaller ones apart")
     if not isinstance(recall, Real) or not 0 < recall <= 1:
         raise InputError(f"recall must be above 0 and at most 1, not {recall!r}")
     if options.method not in ("auto", "scan", "exact") or options.groups not in (None, 1):
         raise InputError("only auto, scan and exact, with one group, can promise a recall")
-    if nearest and options.method == "scan":
-        raise InputError("the k nearest are always found exactly; scan needs a range")
-    return replace(options, method="exact") if nearest or recall == 1 else options
+    return replace(options, method="exact") if recall == 1 else options
 
 
 def typical_distance(engine: Queries, metric: Metric, count: int) -> float:

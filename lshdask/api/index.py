@@ -1,36 +1,21 @@
 """`Index`: a store on a cluster, and the questions that it answers."""
 
-import atexit
-import html
-import weakref
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lshdask.api import answers
-from lshdask.api.answers import Request
-from lshdask.api.queries import Lookup
-from lshdask.core.errors import InputError, LshdaskError, printable, redact, size_text
+from lshdask.api import answers, runs
+from lshdask.api.pairing import Pairing
 from lshdask.core.files import Location
-from lshdask.core.metrics import Metric, metric_named
-from lshdask.core.options import Options, Range, Ranges, whole
-from lshdask.core.progress import Progress
-from lshdask.engine.cluster import Cluster
-from lshdask.engine.fanout import Shards
-from lshdask.engine.queries import Queries
-from lshdask.results.files import check_output
-from lshdask.sources.blocks import Reading
-from lshdask.sources.precision import check_ranges
-from lshdask.store.reader import Store
+from lshdask.core.options import Range, Ranges, whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Index:
+class Index(Pairing):
     """Made by `lshdask.ingest` and `lshdask.open`. Close it, or use it in a `with` block.
 
     Attributes
@@ -41,31 +26,6 @@ class Index:
         The distance that is meant where a call names none.
     """
 
-    def __init__(self, store: Store, cluster: Cluster, owned: ExitStack, ingest: float = 0) -> None:
-        self._store, self._cluster, self._ingest = store, cluster, ingest
-        self._lookup, self._queries = Lookup(store), Queries(Shards(store, cluster))
-        shape = f"a store of {store.rows:,} x {store.dimensions:,}"
-        self._heading = printable(f"Read {store.attributes.get('read', shape)}")
-        owned.callback(self._queries.release)
-        self._close = weakref.finalize(self, owned.close)
-        atexit.register(self._close)  # after Dask's own handlers, so that it runs before them
-
-    @property
-    def rows(self) -> int:
-        return self._store.rows
-
-    @property
-    def dimensions(self) -> int:
-        return self._store.dimensions
-
-    @property
-    def shards(self) -> int:
-        return self._store.shards
-
-    @property
-    def metric(self) -> str:
-        return self._store.attributes["metric"]
-
     def score(
         self,
         *,
@@ -74,7 +34,12 @@ class Index:
         radius: Range | None = None,
         metric: str | None = None,
         exclude_self: bool = False,
+        queries: object = None,
+        reading: Mapping[str, Any] | None = None,
+        previous: Location | pd.DataFrame | None = None,
+        previous_store: Location | None = None,
         output: Location | None = None,
+        stream: bool = False,
         progress: bool | None = None,
         checkpoint: Location | None = None,
         method: str = "auto",
@@ -98,8 +63,18 @@ class Index:
             angle, euclidean, hamming or manhattan. By default, the store's.
         exclude_self
             Leave each row out of its own neighbours.
+        queries
+            Another table, in any form that `ingest` takes. Its rows are counted against the store.
+        reading
+            The arguments of `ingest` that say how to read it.
+        previous
+            An earlier result, as a Parquet file or a table, to update by the rows that changed.
+        previous_store
+            The store that it was made from. By default, the one that it names.
         output
             A .parquet, .csv or .tsv file to write as well.
+        stream
+            Write the output a block at a time, and return a table with its facts but no records.
         progress
             Whether to show progress. By default, only on a terminal or in a notebook.
         checkpoint
@@ -127,7 +102,7 @@ class Index:
         ...     index.score(angle=60)["count"].tolist()
         [2.0, 3.0, 2.0]
         """
-        return answers.score(self._request(locals()), checkpoint, self._ingest)
+        return runs.score(self._request(locals()), previous, previous_store)
 
     def count(
         self,
@@ -160,8 +135,6 @@ class Index:
             A key or a list of keys; or a vector, or vectors in any form that `ingest` takes.
         file
             Instead, a file of vectors, or with a key on each line.
-        reading
-            The arguments of `ingest` that say how to read those vectors.
 
         Examples
         --------
@@ -330,61 +303,6 @@ class Index:
         5.0
         """
         return answers.typical_distance(self._queries, self._metric(metric), whole("count", count))
-
-    def close(self) -> None:
-        """Free the workers' memory, and stop the cluster if this index started it."""
-        self._close()
-        atexit.unregister(self._close)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def __repr__(self) -> str:
-        shape = f"{self.rows:,} x {self.dimensions}"
-        return f"<lshdask.Index: {shape}, {self.metric}, shards: {self.shards}>"
-
-    def _repr_html_(self) -> str:
-        store, warm = self._store, self._queries.shards.warm()
-        lines = {
-            "Source": store.attributes["source"],
-            "Rows": f"{self.rows:,} of {self.dimensions:,} dimensions; metric: {self.metric}",
-            "Shards": f"{self.shards:,} of up to {store.shard_rows:,} rows; {warm} warm",
-            "Memory": f"{size_text(store.nbytes)} of vectors",
-            "Cluster": redact(self._cluster.describe()) if self._close.alive else "closed",
-        }
-        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        body = "".join(row.format(name, html.escape(text)) for name, text in lines.items())
-        return f"<strong>lshdask.Index</strong><table>{body}</table>"
-
-    def _metric(self, name: str | None) -> Metric:
-        if not self._close.alive:
-            raise LshdaskError("the index is closed; open it again")
-        metric = metric_named(name or self.metric)
-        if self._store.packed and metric.name != "hamming":
-            raise InputError(f"the store holds packed bits, so its metric is hamming, not {name}")
-        return metric
-
-    def _request(self, given: Mapping[str, Any], ranges: Ranges | None = None) -> Request:
-        """Check the keywords that all questions share, from a method's `locals()`."""
-        metric, options = self._metric(given["metric"]), Options.among(given)
-        ranges = ranges or Ranges.parse(metric, given["angle"], given["cosine"], given["radius"])
-        check_ranges(ranges, self._store.rounding)
-        if given["output"] is not None:
-            check_output(given["output"])
-        heading, self._heading = self._heading, ""
-        return Request(
-            self._lookup,
-            self._queries,
-            answers.question_on(self._store, ranges, options),
-            options,
-            Reading(**given.get("reading") or {}, lone=True),
-            given["exclude_self"],
-            given["output"],
-            Progress(given["progress"], heading),
-        )
 
     def _profile(self, given: Mapping[str, Any]) -> pd.DataFrame:
         metric, distances = self._metric(given["metric"]), given["distances"]

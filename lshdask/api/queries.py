@@ -30,6 +30,13 @@ class Asked(NamedTuple):
     usable: np.ndarray
 
 
+def check_dimensions(dimensions: int, store: Store) -> None:
+    if dimensions != store.dimensions:
+        raise InputError(
+            f"the queries have {dimensions} dimensions, but the store has {store.dimensions}"
+        )
+
+
 class Lookup:
     def __init__(self, store: Store) -> None:
         self.store = store
@@ -125,11 +132,7 @@ class Lookup:
     def _of_vectors(self, source: Any, metric: Metric, reading: Reading) -> Asked:
         blocks = list(read_source(source, reading, metric.name))
         vectors = np.concatenate([block.vectors for block in blocks])
-        if vectors.shape[1] != self.store.dimensions:
-            raise InputError(
-                f"the queries have {vectors.shape[1]} dimensions, "
-                f"but the store has {self.store.dimensions}"
-            )
+        check_dimensions(vectors.shape[1], self.store)
         skipped = [row for block in blocks for row in block.skipped]
         rows = np.delete(np.arange(len(vectors) + len(skipped)), skipped)
         names = [key for block in blocks for key in block.keys]

@@ -1,22 +1,19 @@
 """Make, open and describe stores."""
 
-import tempfile
 import time
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
-from lshdask.core.files import Location, absolute, locate, remove, remove_if_empty
+from lshdask.core.files import Location
 from lshdask.core.metrics import metric_named
 from lshdask.core.options import whole
 from lshdask.core.progress import Progress
 from lshdask.sources.blocks import Reading
-from lshdask.sources.checking import Checked
 from lshdask.sources.reading import describe, is_location
 from lshdask.store.copying import is_store, read_source
 from lshdask.store.reader import Store
-from lshdask.store.writer import write_store
+from lshdask.store.writer import temporary
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -77,6 +74,7 @@ def ingest(
     """
     from lshdask.api.index import Index
     from lshdask.engine.cluster import Cluster
+    from lshdask.engine.ingesting import written
 
     started = time.perf_counter()
     reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
@@ -84,33 +82,10 @@ def ingest(
     with ExitStack() as owned, Progress(progress) as shown:
         cluster = owned.enter_context(closing(Cluster(client, scheduler, workers)))
         if store is None:
-            store = _temporary(scratch, owned)
-        shown.stage("Reading", None)
-        written = write_store(
-            store,
-            _counted(read_source(source, reading, metric_named(metric).name), shown),
-            source=describe(source),
-            metric=metric,
-            shard_rows=shard_rows,
-            memory=cluster.worker_memory(),
-            overwrite=overwrite,
-        )
-        return Index(written, cluster, owned.pop_all(), time.perf_counter() - started)
-
-
-def _counted(blocks: Iterator[Checked], progress: Progress) -> Iterator[Checked]:
-    for block in blocks:
-        progress.advance(len(block.keys))
-        yield block
-
-
-def _temporary(scratch: Location | None, owned: ExitStack) -> str:
-    if scratch is None:
-        scratch = owned.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-    owned.callback(remove_if_empty, scratch)
-    url = f"{absolute(scratch)}/store-{uuid.uuid4().hex}.zarr"
-    owned.callback(remove, *locate(url))
-    return url
+            store = temporary(scratch, owned)
+        metric = metric_named(metric).name
+        made = written(source, store, reading, metric, cluster, shown, shard_rows, overwrite)
+        return Index(made, cluster, owned.pop_all(), time.perf_counter() - started)
 
 
 def open(
@@ -133,6 +108,7 @@ def open(
 
     Examples
     --------
+    >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     ingest([[3, 4], [0, 1]], f"{folder}/vocab.zarr").close()
     ...     with open(f"{folder}/vocab.zarr") as index:

@@ -53,7 +53,7 @@ def guarded(work: Callable[[], int]) -> int:
             warnings.showwarning = _show_warning
             return work()
     except KeyboardInterrupt:
-        return _fail("stopped; a `score` goes on from its checkpoint when it is run again", 1)
+        return _fail("stopped; the command goes on from its checkpoint when it is run again", 1)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

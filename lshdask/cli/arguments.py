@@ -9,18 +9,22 @@ SOURCE = "a store; a file, folder or pattern of vectors; an fsspec URL; or hf://
 _METHODS = "auto (the default), scan, lsh-count, multi-probe or exact"
 
 
-def _ranges(parser: Any) -> None:
-    add = parser.add_argument_group("range (repeat for several)").add_argument
+def _ranges(parser: Any, title: str) -> Any:
+    add = parser.add_argument_group(title).add_argument
     add("--angle", action="append", metavar="DEGREES", help="such as 60, or a band: 40:60")
     add("--cosine", action="append", help="the least cosine similarity, or a band")
     add("--radius", action="append", help="the distance, or a band, for another --metric")
-    add("--exclude-self", action="store_true", help="leave each row out of its own neighbours")
+    return add
 
 
 def _method(parser: Any) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", help=_METHODS)
-    add("--error", type=float, help="the mean relative error wanted (0.05)")
+    add(
+        "--error",
+        type=float,
+        help="the mean relative error wanted (0.05); the paper's methods tune to it if given",
+    )
     add("--seed", type=int, help="the same seed gives the same numbers (0)")
     add = parser.add_argument_group("for experts (docs/methods.md)").add_argument
     add("--tables", type=int, metavar="K", help="hash tables, over all groups")
@@ -64,9 +68,23 @@ def build() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     score = command("score", "count every row's neighbours")
-    score.add_argument("source", help=SOURCE)
-    score.add_argument("-o", "--output", required=True, help="a .parquet, .csv or .tsv file")
-    score.add_argument("--checkpoint", metavar="FOLDER", help="instead of OUTPUT.checkpoint")
+    pairs = command("pairs", "list each pair of rows in range")
+    dedupe = command("dedupe", "drop each row that has an earlier kept row in range")
+    for whole in (score, pairs, dedupe):
+        whole.add_argument("source", help=SOURCE)
+        whole.add_argument("-o", "--output", required=True, help="a .parquet, .csv or .tsv file")
+        whole.add_argument("--checkpoint", metavar="FOLDER", help="instead of OUTPUT.checkpoint")
+    for whole in (score, pairs):
+        whole.add_argument("--queries", metavar="OTHER", help="a table to set against the source")
+    score.add_argument("--previous", metavar="RESULT", help="an earlier Parquet result to update")
+    score.add_argument("--previous-store", metavar="STORE", help="if not the one that it names")
+    for listing in (pairs, dedupe):
+        _ranges(listing, "range")
+        add = listing.add_argument_group("method").add_argument
+        add("--method", help="auto (the default), scan or exact")
+        add("--recall", type=float, help="the chance of finding a pair (0.95)")
+        add("--max-pairs", type=int, metavar="N", help="refuse to list more (a billion)")
+        add("--seed", type=int, help="the same seed gives the same records (0)")
 
     ingest = command("ingest", "make a store to reuse")
     ingest.add_argument("source", help=SOURCE)
@@ -85,10 +103,11 @@ def build() -> argparse.ArgumentParser:
     neighbors.add_argument("--recall", type=float, default=0.95, help="the share to find (0.95)")
 
     for counting in (score, count, neighbors):
-        _ranges(counting)
+        add = _ranges(counting, "range (repeat for several)")
+        add("--exclude-self", action="store_true", help="leave each row out of its own neighbours")
         _method(counting)
-    for working in (score, ingest, count, neighbors):
-        asks = working in (count, neighbors)
+    for working in (score, pairs, dedupe, ingest, count, neighbors):
+        asks = working not in (dedupe, ingest)
         _reading(working, "reading the source, or with a store the queries" if asks else "reading")
         working.add_argument("--shard-size", type=int, metavar="ROWS", help="of a new store")
         _cluster(working)

@@ -15,6 +15,7 @@ from lshdask.core.options import Options, Ranges
 from lshdask.methods.registry import method_for
 from lshdask.results import files as results
 from lshdask.results import wording
+from lshdask.results.tables import facts_of
 from lshdask.store.copying import is_store
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ _CLUSTER = ("scheduler", "workers")
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
-    values = {name: getattr(args, name) for name in names}
+    values = {name: getattr(args, name, None) for name in names}
     return {
         name: value for name, value in values.items() if value is not None and value is not False
     }
@@ -63,12 +64,28 @@ def _index(args: Namespace, scratch: str | None = None) -> "Index":
     )
 
 
-def score(args: Namespace) -> None:
+def _whole(args: Namespace, *names: str) -> None:
     # Workers that can see the output can see a store beside it.
     with _index(args, results.checkpoint_folder(args.output)) as index:
-        table = index.score(checkpoint=args.checkpoint, **_question(args))
+        given = _given(args, "checkpoint", "queries", *names) | _question(args)
+        if "queries" in given and is_store(args.source):
+            given["reading"] = _given(args, *_READING)
+        table = getattr(index, args.command)(stream=True, **given)
     if not args.quiet:
-        printing.pairs(wording.closing_summary(table, args.output))
+        printing.pairs(wording.closing_summary(facts_of(table), args.output))
+
+
+def score(args: Namespace) -> None:
+    if args.previous:
+        results.read_facts(args.previous)  # a wrong name is found before a long read
+    _whole(args, "previous", "previous_store")
+
+
+def pairs(args: Namespace) -> None:
+    _whole(args, "recall", "max_pairs")
+
+
+dedupe = pairs
 
 
 def ingest(args: Namespace) -> None:
@@ -121,6 +138,12 @@ def nightly(args: Namespace) -> None:
 
     record = run.nightly(args.job, progress=not args.quiet)
     later = "passed, but a run that started later is already published"
-    if not args.quiet:
-        folder = redact(record["folder"])
-        print(f"published {folder}" if record["published"] else f"{folder} {later}")
+    folder = redact(record["folder"])
+    if args.quiet:
+        return
+    if record["unchanged"]:
+        print(f"nothing has changed since {folder}")
+        return
+    if "update" in record:
+        print(wording.update_text(record["update"]))
+    print(f"published {folder}" if record["published"] else f"{folder} {later}")

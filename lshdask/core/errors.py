@@ -5,12 +5,15 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from itertools import takewhile
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -33,9 +36,22 @@ class LshdaskWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the one that the user can change."""
+    if (held := _HELD.get()) is not None:
+        return held.append(message)
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
     ours = list(takewhile(lambda name: name.startswith(_PACKAGE), files))
     warnings.warn(redact(message), LshdaskWarning, stacklevel=len(ours) + 1)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, to be given later or in another process."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def extra(module: str, name: str) -> Any:

@@ -125,7 +125,9 @@ class Options:
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> "Options":
-        return cls(**{field.name: given[field.name] for field in fields(cls)})
+        return cls(
+            **{field.name: given[field.name] for field in fields(cls) if field.name in given}
+        )
 
     @property
     def wanted(self) -> float:

@@ -42,3 +42,14 @@ def audit(
     sample = {"row": rows.tolist(), "true": truth.T.astype(int).tolist()}
     met = (worst["error"] or 0) <= wanted
     return worst | {"wanted": wanted, "met": met, "ranges": ranges, "sample": sample}
+
+
+def recall_audit(truth: np.ndarray, found: np.ndarray, wanted: float) -> dict[str, Any]:
+    """From some rows' true and found pairs. A miss counts when chance could not explain it."""
+    total = float(truth.sum())
+    recall = float(found.sum()) / total if total else None
+    # A row's pairs are found or missed together more often than independent ones would be.
+    spread = max(np.square(found - (recall or 0) * truth).sum(), total * wanted * (1 - wanted))
+    met = bool(found.sum() + 3 * np.sqrt(spread) >= wanted * total)
+    figures = {"rows": len(truth), "true_pairs": round(total), "recall": recall}
+    return figures | {"wanted": wanted, "met": met}

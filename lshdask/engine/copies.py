@@ -1,4 +1,4 @@
-"""Identical rows, which `score` works on once. They are known by a 128-bit digest."""
+"""Identical rows, which are worked on once. They are known by a 128-bit digest."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,16 @@ import numpy as np
 
 from lshdask.core.progress import Progress
 from lshdask.engine import tasks
-from lshdask.engine.fanout import Shards
+from lshdask.engine.cluster import Cluster
+from lshdask.engine.tasks import Asked
+from lshdask.store.reader import Store
 
 _ROWS = 2**16  # of one task, at least
+_STEP = 2**18  # rows at a time, so that no step needs much memory
+
+
+def row_numbers(rows: int) -> np.ndarray:
+    return np.arange(rows, dtype=np.int32 if rows < 2**31 else np.int64)
 
 
 class Copies(NamedTuple):
@@ -17,28 +24,45 @@ class Copies(NamedTuple):
 
     @classmethod
     def none(cls, rows: int) -> "Copies":
-        return cls(np.arange(rows), np.ones(rows, np.uint8))
+        return cls(row_numbers(rows), np.ones(rows, np.uint8))
 
     @classmethod
-    def among(cls, digests: np.ndarray) -> "Copies":
-        order = np.argsort(digests[:, 0])
-        first, second = (column[order] for column in digests.T)
-        starts = np.flatnonzero(
-            np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])]
-        )
-        sizes, firsts = np.diff(starts, append=len(order)), np.minimum.reduceat(order, starts)
-        found = cls(np.empty_like(order), np.zeros(len(order), np.min_scalar_type(sizes.max())))
-        found.originals[order], found.counts[firsts] = firsts.repeat(sizes), sizes
-        return found
+    def of(cls, originals: np.ndarray) -> "Copies":
+        counts = np.zeros(len(originals), originals.dtype)
+        np.add.at(counts, originals, counts.dtype.type(1))
+        return cls(originals, counts.astype(np.min_scalar_type(counts.max())))
+
+    def asked(self, store: Store) -> Asked:
+        """The originals, to meet each other once."""
+        ids = row_numbers(store.rows)[self.counts > 0]
+        return Asked(store, ids, self.counts[ids], once=True)
 
 
-def find_copies(shards: Shards, progress: Progress) -> Copies:
-    store = shards.store
+def originals_among(digests: np.ndarray) -> np.ndarray:
+    """From digests [half, row]."""
+    order, originals = np.argsort(digests[0]), row_numbers(digests.shape[1])
+    repeats = np.zeros(len(order) + 1, bool)  # whether a row in that order equals the one before
+    for start in range(0, len(order), _STEP):
+        some = digests[:, order[start : start + _STEP + 1]]
+        repeats[start + 1 : start + some.shape[1]] = (some[:, 1:] == some[:, :-1]).all(0)
+    shared = repeats[:-1] | repeats[1:]
+    order, starts = order[shared], np.flatnonzero(~repeats[:-1][shared])
+    if len(order):
+        firsts = np.minimum.reduceat(order, starts).astype(originals.dtype)
+        originals[order] = firsts.repeat(np.diff(starts, append=len(order)))
+    return originals
+
+
+def digests_of(store: Store, cluster: Cluster, progress: Progress) -> np.ndarray:
     step = -(-max(_ROWS, store.rows // 256) // store.chunk_rows) * store.chunk_rows
     spans = [range(start, min(start + step, store.rows)) for start in range(0, store.rows, step)]
     progress.stage("Finding identical rows", len(spans))
-    digests = np.empty((store.rows, 2), np.uint64)
-    for span, found in zip(spans, shards.map(tasks.digests, [(store, span) for span in spans])):
-        digests[span.start : span.stop] = found
+    digests = np.empty((2, store.rows), np.uint64)
+    for span, found in zip(spans, cluster.map(tasks.digests, [(store, span) for span in spans])):
+        digests[:, span.start : span.stop] = found.T
         progress.advance(1)
-    return Copies.among(digests)
+    return digests
+
+
+def find_copies(store: Store, cluster: Cluster, progress: Progress) -> Copies:
+    return Copies.of(originals_among(digests_of(store, cluster, progress)))

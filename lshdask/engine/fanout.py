@@ -6,57 +6,64 @@ shard, which is quicker than sending it and gives the same numbers.
 """
 
 import queue
-import uuid
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import Future, KilledWorker
+from distributed import Future
 
-from lshdask.core.errors import LshdaskError
-from lshdask.core.metrics import Metric
 from lshdask.engine import tasks
-from lshdask.engine.cluster import Cluster, Worker
+from lshdask.engine.cluster import AHEAD, Cluster, Worker, result
+from lshdask.engine.dealing import Backlog, Batch, deal
 from lshdask.engine.memory import shards_held
 from lshdask.methods.estimator import Estimator, Question
+from lshdask.store.layout import checksum
 from lshdask.store.reader import Store
-
-_AHEAD = 2  # tasks in flight for each thread
 
 
 @dataclass(frozen=True)
 class Work:
     estimator: Estimator
-    function: Callable[..., Any]  # takes a tasks.Shard and a batch's arguments
-    batches: Sequence[Sequence[tuple[Any, tuple]]]  # each shard's (label, arguments)
+    function: Callable[..., Any]  # takes a list of tasks.Shard, and the arguments
+    batches: Sequence[Batch]
+    arguments: Callable[[Batch], tuple]
     pivots: Future | None = None
-    copies: np.ndarray | None = None  # for each row of the store, if repeats are to be left out
-    home: Callable[[Any], int | None] | None = (
-        None  # from a label, the shard that its queries are of
-    )
+    copies: np.ndarray | None = None  # for each row of the store, if some are to be left out
+    bundle: float = 0  # the most work of a task that takes the same queries to several shards
     tables: bool = True  # whether `function` needs them
     warm: bool = True  # whether finished shards stay on the workers while there is room
+
+    @cached_property
+    def kind(self) -> tuple:
+        """Which rows a shard holds, and in what form."""
+        return self.estimator.question.metric, self.copies is None or checksum(self.copies)
+
+    @property
+    def building(self) -> float:
+        """Counted nanoseconds to have a shard ready."""
+        method, question = self.estimator, self.estimator.question
+        hashing = method.groups * method.hash_work() * (1 + method.arranges)
+        return question.shard_rows * (question.row_bytes + hashing)
 
 
 @dataclass
 class _Held:
-    kind: tuple[Metric, bool]  # and whether repeats are left out
-    rows: Future
+    kind: tuple = ()
+    rows: Future | None = None
     question: Question | None = None
     layout: Future | None = None
     estimator: Estimator | None = None
     tables: Future | None = None
 
 
-class _Flight(NamedTuple):
+class Flight(NamedTuple):
     future: Future
     address: str
-    shard: int
-    batch: tuple[Any, tuple]
+    batches: list[Batch]
+    last: bool = False  # whether its worker had no other task when it landed
 
 
 class Shards:
@@ -72,139 +79,120 @@ class Shards:
     def warm(self) -> int:
         return len({shard for held in self._held.values() for shard in held})
 
-    def submit(self, function: Callable[..., Any], *args: Any, on: str | None = None) -> Future:
-        name = args[0].__name__ if function is tasks.run else function.__name__
-        where = {"workers": [on], "allow_other_workers": True} if on else {}
-        return self.cluster.client.submit(
-            function, *args, key=f"{name}-{uuid.uuid4().hex}", **where
-        )
-
-    def map(self, function: Callable[..., Any], arguments: Sequence[tuple]) -> Iterator[Any]:
-        """The results of tasks that need no shard, in order."""
-        waiting, futures = deque(arguments), deque[Future]()
-        while waiting or futures:
-            room = _AHEAD * sum(worker.threads for worker in self.cluster.workers())
-            while waiting and len(futures) < room:
-                futures.append(self.submit(function, *waiting.popleft()))
-            with suppress(TimeoutError):  # to see whether any worker is left
-                futures[0].exception(timeout=1)
-            if futures[0].done():
-                yield result(futures.popleft())
-
     def check(self, estimator: Estimator) -> None:
         for worker in self.cluster.workers():
             shards_held(estimator, worker)
 
-    def fan_out(self, work: Work) -> Generator[tuple[Any, Any], None, None]:
-        """Yield each batch's label and result, in any order."""
-        todo = {shard: deque(batches) for shard, batches in enumerate(work.batches) if batches}
-        flying: dict[Any, _Flight] = {}
-        busy: dict[str, Counter[int]] = defaultdict(Counter)
-        landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    def each(self) -> list[Batch]:
+        """One batch for each shard."""
+        return [Batch(shard, shard, 0, 0) for shard in range(self.store.shards)]
+
+    def results(self, work: Work) -> Iterator[tuple[Batch, Any]]:
+        """Each task's first batch and its result, in any order."""
+        for flight in self.fan_out(work):
+            yield flight.batches[0], result(flight.future)
+
+    def fan_out(self, work: Work) -> Generator[Flight, None, None]:
+        """Yield each task when it is done. Its result is still on the worker."""
+        backlog, flying = Backlog(work.batches), dict[Any, Flight]()
+        busy: dict[str, Counter[int]] = defaultdict(Counter)  # each worker's batches, by shard
+        load, landed = Counter[str](), queue.SimpleQueue[Any]()
+        if any(
+            h.rows and h.rows.cancelled() for held in self._held.values() for h in held.values()
+        ):
+            self.release()  # by a restart
+        workers, hungry = list[Worker](), list[Worker]()
         try:
-            while todo or flying:
-                workers = self.cluster.workers()
+            while backlog.queues or flying:
+                if (listed := self.cluster.workers()) is not workers:
+                    workers = hungry = listed
                 for gone in self._held.keys() - {worker.address for worker in workers}:
-                    del self._held[gone]
+                    del self._held[gone], load[gone]
                     busy.pop(gone, None)
                     # If it was the last worker, Dask would keep its tasks from any that join.
                     for key in [key for key, flight in flying.items() if flight.address == gone]:
-                        lost = flying.pop(key)
-                        todo.setdefault(lost.shard, deque()).appendleft(lost.batch)
-                        lost.future.release()
-                for worker in workers:
-                    load = busy[worker.address]
-                    while load.total() < _AHEAD * worker.threads:
-                        if (shard := self._pick(work, worker, todo, load)) is None:
-                            break
-                        batch = todo[shard].popleft()
-                        if not todo[shard]:
-                            del todo[shard]
-                        future = self._start(work, worker.address, shard, *batch)
+                        backlog.put(flying[key].batches)
+                        flying.pop(key).future.release()
+                self._deal(work, backlog, workers, hungry, busy)
+                for worker in hungry:
+                    address = worker.address
+                    while load[address] < AHEAD * worker.threads and (
+                        batches := backlog.take(self._held[address], work.bundle)
+                    ):
+                        future = self._start(work, address, batches)
                         future.add_done_callback(lambda done: landed.put(done.key))
-                        flying[future.key] = _Flight(future, worker.address, shard, batch)
-                        load[shard] += 1
+                        flying[future.key] = Flight(future, address, batches)
+                        busy[address].update(batch.shard for batch in batches)
+                        load[address] += 1
                 try:
-                    future, address, shard, batch = flying.pop(landed.get(timeout=1))
+                    flight = flying.pop(landed.get(timeout=1))
                 except (queue.Empty, KeyError):
                     continue
-                busy[address][shard] -= 1
-                if not work.warm and shard not in todo:
-                    for address, held in self._held.items():
-                        if not busy[address][shard]:
-                            held.pop(shard, None)
-                yield batch[0], result(future)
+                address = flight.address
+                if flight.future.status in ("error", "cancelled"):
+                    result(flight.future)
+                hungry = [worker for worker in workers if worker.address == address]
+                load[address] -= 1
+                for batch in flight.batches:
+                    busy[address][batch.shard] -= 1
+                    if not (
+                        work.warm or batch.shard in backlog.queues or busy[address][batch.shard]
+                    ):
+                        self._held[address].pop(batch.shard, None)
+                yield flight._replace(last=not load[address])
         except BaseException:
             self.release()  # what is held may be a failed task
             for flight in flying.values():
                 flight.future.release()
             raise
 
-    def _pick(
-        self, work: Work, worker: Worker, todo: dict[int, deque], load: Counter
-    ) -> int | None:
-        """The shard of this worker's next task."""
-        held, room = self._held[worker.address], shards_held(work.estimator, worker)
-        mine = [shard for shard in held if shard in todo]
-        # A shard is built by one task, so a worker's threads start on one each.
-        if len(mine) < min(worker.threads, room):
-            holders = Counter(shard for theirs in self._held.values() for shard in theirs)
-            new = next((shard for shard in todo if not holders[shard]), None)
-            if new is None and not mine and todo:
-                longest = max(todo, key=lambda shard: len(todo[shard]) / holders[shard])
-                new = longest if len(todo[longest]) > holders[longest] else None
-            if new is not None:
-                idle = [shard for shard in held if shard not in todo and not load[shard]]
-                for shard in idle[: max(len(held) + 1 - room, 0)]:
-                    del held[shard]
-                if len(held) < room:
-                    return new
-        # Shards that were kept without tables may be too many now that they need some.
-        for shard in [shard for shard in held if not load[shard]][room:]:
-            del held[shard]
-        mine = [shard for shard in mine if shard in held][: worker.threads]
-        return min(mine, key=lambda shard: load[shard], default=None)
+    def _deal(
+        self,
+        work: Work,
+        backlog: Backlog,
+        workers: list[Worker],
+        hungry: list[Worker],
+        busy: dict[str, Counter[int]],
+    ) -> None:
+        """Give more shards to those of the hungry whose own have no batches left."""
 
-    def _start(self, work: Work, address: str, shard: int, label: Any, args: tuple) -> Future:
-        inputs, home = self._inputs(work, address, shard), work.home and work.home(label)
-        # Another shard's tables are borrowed only where its rows already are, and never sent.
-        if home is not None and home in self._held[address]:
-            for other in list(self._held[address]):  # all at once, so that no thread waits for one
-                self._inputs(work, address, other)
-            args += self._inputs(work, address, home)[:2]
-        return self.submit(tasks.run, work.function, work.estimator, *inputs, *args, on=address)
+        def trim(worker: Worker, most: int) -> None:
+            held, using = self._held[worker.address], busy[worker.address]
+            idle = sorted((s for s in held if not using[s]), key=lambda s: s in backlog.queues)
+            for shard in idle[: max(len(held) - most, 0)]:
+                del held[shard]
 
-    def _inputs(self, work: Work, address: str, shard: int) -> tuple[Future | None, ...]:
+        room, needy = {worker: shards_held(work.estimator, worker) for worker in hungry}, {}
+        for worker in hungry:
+            trim(worker, room[worker])  # shards kept without tables may now be too many
+            if backlog.queues and backlog.queues.keys().isdisjoint(self._held[worker.address]):
+                needy[worker] = max(room[worker] - len(+busy[worker.address]), 0)
+        if needy:
+            held = {worker: self._held[worker.address].keys() for worker in workers}
+            for worker, shards in deal(backlog, needy, held, work.building).items():
+                trim(worker, room[worker] - len(shards))
+                self._held[worker.address] |= {shard: _Held() for shard in shards}
+
+    def _start(self, work: Work, address: str, batches: list[Batch]) -> Future:
+        inputs = [self._inputs(work, address, batch.shard) for batch in batches]
+        arguments = work.function, work.estimator, inputs, *work.arguments(batches[0])
+        return self.cluster.submit(tasks.run, *arguments, on=address, name=work.function.__name__)
+
+    def _inputs(self, work: Work, address: str, shard: int) -> list[Future | None]:
         """The shard's rows, tables and layout on a worker, each started if it is not there."""
-        estimator, question = work.estimator, work.estimator.question
-        held, kind = self._held[address].get(shard), (question.metric, work.copies is None)
-        if held is None or held.kind != kind:
+        estimator, question, submit = work.estimator, work.estimator.question, self.cluster.submit
+        held = self._held[address][shard]
+        if held.kind != work.kind:
             span = self.store.shard(shard)
             copies = None if work.copies is None else work.copies[span.start : span.stop]
-            rows = self.submit(tasks.load, self.store, question.metric, shard, copies, on=address)
-            held = self._held[address][shard] = _Held(kind, rows)
+            rows = submit(tasks.load, self.store, question.metric, shard, copies, on=address)
+            held = self._held[address][shard] = _Held(work.kind, rows)
         inputs = estimator, held.rows, shard, work.pivots
         if estimator.arranges and held.question != question:
-            held.question, held.layout = question, self.submit(tasks.arrange, *inputs, on=address)
-        layout, builds = (
-            held.layout if estimator.arranges else None,
-            estimator.builds and work.tables,
-        )
+            held.question, held.layout = question, submit(tasks.arrange, *inputs, on=address)
+        layout = held.layout if estimator.arranges else None
+        builds = estimator.builds and work.tables
         if builds and held.estimator != estimator:
-            held.estimator, held.tables = (
-                estimator,
-                self.submit(tasks.build, *inputs, layout, on=address),
-            )
-        return held.rows, held.tables if builds else None, layout
-
-
-def result(future: Future) -> Any:
-    try:
-        return future.result()
-    except KilledWorker as error:
-        raise LshdaskError(
-            f"several workers died on one task ({error.task}), most likely for lack of memory; "
-            f"give them more, or ingest with a smaller --shard-size"
-        ) from None
-    except CancelledError as error:
-        raise LshdaskError(f"the scheduler was lost, or cancelled the work: {error}") from None
+            held.estimator = estimator
+            held.tables = submit(tasks.build, *inputs, layout, on=address)
+        return [held.rows, held.tables if builds else None, layout]

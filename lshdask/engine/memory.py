@@ -13,18 +13,34 @@ _PROCESS = 250e6  # Python, with Dask and Numba loaded
 _TASK = 40e6  # blocks of queries, rdists and candidates
 
 
-def _sums_bytes(estimator: Estimator, rows: int) -> float:
+def sums_bytes(estimator: Estimator, rows: int) -> float:
     return 16.0 * estimator.groups * len(estimator.question.ranges) * rows
+
+
+def partial_room(memory: float) -> float:
+    """The bytes of sums that a worker may gather before it must hand them over."""
+    return memory / 32
+
+
+def _needs(estimator: Estimator, worker: Worker) -> tuple[float, float, float]:
+    """A shard's tables, the whole shard, and all that a worker needs besides its shards."""
+    rows, question = estimator.question.shard_rows, estimator.question
+    tables = estimator.groups * estimator.table_bytes(rows)
+    shard = rows * question.row_bytes + tables + 4 * sums_bytes(estimator, rows)
+    task = _TASK + estimator.task_bytes(rows) + 2 * sums_bytes(estimator, rows)
+    partial = min(partial_room(worker.memory), 2 * sums_bytes(estimator, question.rows))
+    return tables, shard, _PROCESS + worker.threads * task + 2 * partial
+
+
+def peak(estimator: Estimator, worker: Worker) -> float:
+    """The most memory that the worker is expected to use."""
+    _, shard, working = _needs(estimator, worker)
+    return working + shard * min(shards_held(estimator, worker), estimator.question.shards)
 
 
 def shards_held(estimator: Estimator, worker: Worker) -> int:
     """How many shards, with their tables, a worker may hold at once. Refuses if none fits."""
-    rows = estimator.question.shard_rows
-    tables = estimator.groups * estimator.table_bytes(rows)
-    shard = rows * estimator.question.row_bytes + tables
-    working = _PROCESS + worker.threads * (
-        _TASK + estimator.task_bytes(rows) + 3 * _sums_bytes(estimator, rows)
-    )
+    rows, (tables, shard, working) = estimator.question.shard_rows, _needs(estimator, worker)
     if shard + working > 0.9 * worker.memory:
         raise InputError(
             f"a shard of {rows:,} rows needs {size_text(shard + working)} of memory, of which "
@@ -42,7 +58,7 @@ def table_room(memory: float) -> float:
 
 
 def check_client(estimator: Estimator, queries: int) -> None:
-    needed = 2 * _sums_bytes(estimator, queries) + 100.0 * len(estimator.question.ranges) * queries
+    needed = sums_bytes(estimator, queries) + (16.0 * len(estimator.question.ranges) + 20) * queries
     if needed > MEMORY_LIMIT:
         raise InputError(
             f"the results need {size_text(needed)} of memory, but this machine has "

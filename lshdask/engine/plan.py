@@ -1,6 +1,6 @@
 """Choose the method and its parameters, from a pilot whose true counts are worked out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from lshdask.core.errors import warn
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
-from lshdask.engine import tasks
+from lshdask.engine import probes, tasks
+from lshdask.engine.cluster import result
 from lshdask.engine.copies import Copies
-from lshdask.engine.fanout import Shards, Work, result
+from lshdask.engine.fanout import Shards, Work
 from lshdask.engine.memory import table_room
 from lshdask.methods.estimator import ONE, PILOT, PIVOTS, Estimator, Question
 from lshdask.methods.exact import Exact
@@ -42,11 +43,13 @@ class Plan:
     estimators: tuple[Estimator, ...]  # any of which meets the error
     sample: Sample
     truth: np.ndarray  # [sampled row, range], without the rows themselves and their copies
-    pivots: Future  # the sampled rows' vectors
+    pivots: Future
+    queries: Future  # the sampled rows' vectors: the pivots, unless they are of another table
 
 
-def draw_sample(store: Store, metric: Metric, seed: int) -> Sample:
-    zeros = store.zero_rows if metric.name == "angle" else np.empty(0, np.int64)
+def draw_sample(store: Store, metric: Metric, seed: int, among: np.ndarray | None = None) -> Sample:
+    """Random rows of those that have a distance, or of those marked in `among`."""
+    zeros = store.unmeasured(metric) if among is None else np.flatnonzero(among == 0)
     usable = store.rows - len(zeros)
     ranks = np.random.default_rng([seed, 0]).choice(usable, min(PIVOTS, usable), replace=False)
     ids = ranks + np.searchsorted(zeros - np.arange(len(zeros)), ranks, side="right")
@@ -81,10 +84,13 @@ def quickest(plan: Plan, options: Options, queries: int | None) -> Estimator:
     return exact if free and work_of(exact, queries) < 1.5 * work_of(best, queries) else best
 
 
-def take_pivots(shards: Shards, metric: Metric, sample: Sample, copies: Copies | None) -> Future:
-    ids = sample.ids if copies is None else copies.originals[sample.ids]
+def take_pivots(
+    shards: Shards, question: Question, copies: Copies | None, sample: Sample | None = None
+) -> Future:
+    ids = (sample or draw_sample(shards.store, question.metric, question.seed)).ids
+    ids = ids if copies is None else copies.originals[ids].astype(np.int64)
     counts = np.ones(len(ids)) if copies is None else copies.counts[ids]
-    return shards.submit(tasks.take, shards.store, metric, ids, counts)
+    return shards.cluster.submit(tasks.take, shards.store, question.metric, ids, counts)
 
 
 def make_plan(
@@ -93,43 +99,57 @@ def make_plan(
     options: Options,
     progress: Progress,
     *,
-    scoring: bool,
+    audited: bool,
     copies: Copies | None = None,
+    other: Store | None = None,
+    sample: Sample | None = None,
     recall: float | None = None,
+    skipping: bool = True,
 ) -> Plan:
-    question = estimator.question
-    sample = draw_sample(shards.store, question.metric, question.seed)
-    tunable = tunes(estimator, options) and sample.pilot > 1
-    estimator = for_pilot(estimator) if isinstance(estimator, Scan) and tunable else estimator
+    """The sample is of the store's rows, or of an `other`'s. Without `skipping`, no cells."""
+    question, submit = estimator.question, shards.cluster.submit
+    sample = sample or draw_sample(other or shards.store, question.metric, question.seed)
+    stored = len(draw_sample(shards.store, question.metric, 0).ids) if other else len(sample.ids)
+    tunable = tunes(estimator, options) and sample.pilot > 1 and stored > 4
+    if isinstance(estimator, Scan):
+        estimator = replace(estimator, recall=recall or estimator.recall)
+        estimator = for_pilot(estimator) if tunable and skipping else estimator
     if not (tunable and isinstance(estimator, Bucketed)):
         shards.check(estimator)
-    pivots = take_pivots(shards, question.metric, sample, copies)
+    queries = pivots = take_pivots(shards, question, copies, None if other else sample)
+    if other:
+        ones = np.ones(len(sample.ids))
+        queries = submit(tasks.take, other, question.metric, sample.ids, ones, True)
+    counted = queries if audited else submit(Rows.take, queries, slice(sample.pilot))
     few = max(min(_FEW, -(-2 * _FEW // question.shards)), 3) if tunable else 0
-    counted = len(sample.ids) if scoring else sample.pilot
-    batches = [[(shard, (pivots, counted, sample.pilot, few))] for shard in range(question.shards)]
-    work = Work(estimator, tasks.survey, batches, pivots, copies and copies.counts, tables=False)
+    arguments, counts = (pivots, counted, sample.pilot, few), copies and copies.counts
+    work = Work(
+        estimator, probes.survey, shards.each(), lambda _: arguments, pivots, counts, tables=False
+    )
     progress.stage("Counting a sample exactly", question.shards)
     surveys = {}
-    for shard, survey in shards.fan_out(work):
-        surveys[shard] = survey
+    for batch, survey in shards.results(work):
+        surveys[batch.shard] = survey
         progress.advance(1)
     truth = np.sum([survey.sums[0, :, :, 0] for survey in surveys.values()], 0) / ONE
     if not tunable:
-        return Plan((estimator,), sample, truth, pivots)
-    pilot = _pilot(result(pivots), truth[: sample.pilot], [surveys[s] for s in sorted(surveys)])
+        return Plan((estimator,), sample, truth, pivots, queries)
+    ordered = [surveys[shard] for shard in sorted(surveys)]
+    pilot = _pilot(result(pivots), result(queries), truth[: sample.pilot], ordered)
     room = table_room(shards.cluster.worker_memory())
     with one_blas_thread():
         if isinstance(estimator, Bucketed):
             tuned = paper.tune(estimator, options, pilot, room)
             if tuned.error > options.wanted:
                 _warn_of_shortfall(tuned, options)
-            return Plan((tuned.method,), sample, truth, pivots)
+            return Plan((tuned.method,), sample, truth, pivots, queries)
         assert isinstance(estimator, Scan)
-        found: list[Estimator] = [tune(estimator, options, pilot, symmetric=scoring, recall=recall)]
-        if options.method == "auto" and not (options.expert or scoring or recall):
+        once = audited and not other
+        found: list[Estimator] = [tune(estimator, options, pilot, symmetric=once, recall=recall)]
+        if options.method == "auto" and not (options.expert or audited or recall):
             rival = paper.tune(LshCount.configure(question, options), options, pilot, room)
             found += [] if rival.shortfall else [rival.method]
-    return Plan(tuple(found), sample, truth, pivots)
+    return Plan(tuple(found), sample, truth, pivots, queries)
 
 
 def _warn_of_shortfall(tuned: paper.Tuned, options: Options) -> None:
@@ -140,14 +160,14 @@ def _warn_of_shortfall(tuned: paper.Tuned, options: Options) -> None:
     )
 
 
-def _pilot(pivots: Rows, others: np.ndarray, surveys: list[tasks.Survey]) -> Pilot:
+def _pilot(pivots: Rows, queries: Rows, others: np.ndarray, surveys: list[probes.Survey]) -> Pilot:
     sample = joined(survey.sample for survey in surveys)
     neighbours = Rows(*map(np.concatenate, zip(*(survey.neighbours for survey in surveys))))
     kept = firsts(sample.query, sample.weight, k=_FEW)
     tiles = [survey.tiles for survey in surveys if survey.tiles]
     return Pilot(
         tasks.keep(pivots),
-        tasks.keep(pivots.take(slice(len(others)))),
+        tasks.keep(queries.take(slice(len(others)))),
         others,
         sample.query[kept],
         neighbours.take(kept),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
 from lshdask.engine import tasks
-from lshdask.engine.fanout import Shards, Work, result
+from lshdask.engine.cluster import result
+from lshdask.engine.dealing import Batch
+from lshdask.engine.fanout import Shards, Work
 from lshdask.engine.memory import check_client
 from lshdask.engine.plan import Plan, exact_is_enough, make_plan, quickest
 from lshdask.methods.estimator import Estimator, Pairs, Question
 from lshdask.methods.exact import Exact
-from lshdask.methods.intervals import intervals
+from lshdask.methods.intervals import reaches
 from lshdask.methods.median_of_means import Estimates, median_of_means
 from lshdask.methods.nearest import firsts, joined
 from lshdask.methods.registry import configure
@@ -24,6 +27,7 @@ _INLINE = 2**16  # bytes of queries that travel in each task, sooner than in one
 _BATCH = 2**22  # bytes
 _ROUND = 2**28  # bytes of queries on the cluster at once
 _PLANS = 8
+_BUNDLE = 2e9  # nanoseconds of one task
 
 
 @dataclass
@@ -55,11 +59,8 @@ class Queries:
         if estimator not in known.pilots:
             rows = result(plan.pivots).take(slice(plan.sample.pilot))
             known.pilots[estimator] = self._estimate(estimator, known, rows, progress)
-        return (
-            estimator,
-            estimates.count,
-            *intervals(estimates, known.pilots[estimator], plan.truth),
-        )
+        count, reach = estimates.count, reaches(estimates, known.pilots[estimator], plan.truth)
+        return estimator, count, (count - reach).clip(0), count + reach
 
     def neighbours(
         self,
@@ -93,9 +94,9 @@ class Queries:
         if exact_is_enough(question, options, queries):
             return Exact(question, 1), None
         key = question, options, recall
-        if key not in self._known:
+        if key not in self._known or self._known[key].plan.pivots.cancelled():  # by a restart
             plan = make_plan(
-                self.shards, estimator, options, progress, scoring=False, recall=recall
+                self.shards, estimator, options, progress, audited=False, recall=recall
             )
             self._known = dict(list(self._known.items())[1 - _PLANS :]) | {key: _Known(plan)}
         estimator = quickest(self._known[key].plan, options, queries)
@@ -104,9 +105,7 @@ class Queries:
     def _estimate(
         self, estimator: Estimator, known: _Known | None, queries: Rows, progress: Progress
     ) -> Estimates:
-        sums = np.zeros(
-            (estimator.groups, len(queries.ids), len(estimator.question.ranges), 2), np.int64
-        )
+        sums = tasks.zeros(estimator, len(queries.ids))
         for start, part in self._run(estimator, known, queries, progress, tasks.count):
             sums[:, start : start + part.shape[1]] += part
         return median_of_means(sums)
@@ -120,22 +119,33 @@ class Queries:
         function: Callable[..., Any],
         *args: Any,
     ) -> Iterator[tuple[int, Any]]:
-        """Yield (first query, result) for each batch on each shard."""
+        """Yield (first query, result) for each task."""
         question, total = estimator.question, len(queries.ids)
         size = estimator.block >> min(
             (estimator.block * question.row_bytes // (2 * _BATCH)).bit_length(), 8
         )
         step = max(_ROUND // (size * question.row_bytes), 1) * size
         pivots = known.plan.pivots if known else None
+        each = estimator.groups * estimator.query_work(question.shard_rows)
+        # With few batches, threads are better off with a shard each.
+        bundle = min(each * total * question.shards / (4 * self.shards.cluster.room()), _BUNDLE)
         progress.stage(f"Searching by {estimator.name}", -(-total // size) * question.shards)
         for first in range(0, total, step):
-            batches: list[tuple[int, tuple]] = []
+            blocks, batches = {}, list[Batch]()
             for start in range(first, min(first + step, total), size):
                 block: Any = queries.take(slice(start, start + size))
+                stop, work = start + len(block.ids), each * len(block.ids)
+                batches += [Batch(0, n, start, stop, False, work) for n in range(question.shards)]
                 if block.vectors.nbytes > _INLINE:
-                    block = self.shards.submit(tasks.keep, block)
-                batches.append((start, (block, *args)))
-            work = Work(estimator, function, [batches] * question.shards, pivots)
-            for item in self.shards.fan_out(work):
-                progress.advance(1)
-                yield item
+                    block = self.shards.cluster.submit(tasks.keep, block)
+                blocks[start] = block, *args
+            arguments = partial(_block_of, blocks)
+            for flight in self.shards.fan_out(
+                Work(estimator, function, batches, arguments, pivots, bundle=bundle)
+            ):
+                progress.advance(len(flight.batches))
+                yield flight.batches[0].start, result(flight.future)
+
+
+def _block_of(blocks: dict[int, tuple], batch: Batch) -> tuple:
+    return blocks[batch.start]

@@ -1,18 +1,16 @@
-"""`score`: every row against every shard."""
+"""`score`: the count of every row, of the store or of another table."""
 
 import time
-from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshdask.core.options import Options
 from lshdask.core.progress import Progress
-from lshdask.engine import tasks
-from lshdask.engine.checkpoint import Checkpoint, State
+from lshdask.engine.checkpoint import Checkpoint
 from lshdask.engine.copies import Copies, find_copies
-from lshdask.engine.fanout import Shards, Work
+from lshdask.engine.fanout import Shards
 from lshdask.engine.memory import check_client
 from lshdask.engine.plan import (
     Sample,
@@ -21,158 +19,105 @@ from lshdask.engine.plan import (
     make_plan,
     quickest,
     take_pivots,
-    work_of,
 )
-from lshdask.engine.tasks import Batch
-from lshdask.methods.estimator import BLOCK, Estimator, Question
+from lshdask.engine.sweeps import Sweep
+from lshdask.engine.tasks import Asked
+from lshdask.methods.estimator import Estimator, Question
 from lshdask.methods.exact import Exact
-from lshdask.methods.intervals import intervals
+from lshdask.methods.intervals import reaches
 from lshdask.methods.median_of_means import median_of_means
 from lshdask.methods.registry import configure
+from lshdask.store.reader import Store
 
-_BATCHES = 48  # at least about this many, so that workers finish together and little is redone
-_TASK_WORK = 2e7, 4e9  # nanoseconds: far above Dask's cost for a task, and short enough to stop
+_STEP = 2**17  # rows at a time, so that no step needs much memory
+
+
+class Run(NamedTuple):
+    """What every command on a whole table is given."""
+
+    shards: Shards
+    question: Question
+    options: Options
+    checkpoint: Checkpoint | None
+    progress: Progress
+    other: Store | None = None  # the table whose rows ask, if it is not the store itself
+
+    def asked(self, copies: Copies | None, once: bool) -> Asked:
+        store = self.other or self.shards.store
+        if self.other or not once:
+            return Asked(store, *Copies.none(store.rows), foreign=bool(self.other))
+        return (copies or Copies.none(store.rows)).asked(store)
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Counts and interval ends are [row, range], and leave out the row itself."""
+    """Each of `count` and `reach` is [row, range], and leaves out the row and its copies."""
 
     estimator: Estimator
-    count: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    count: np.ndarray  # an update may leave it below zero
+    reach: np.ndarray  # half of the interval
+    copies: np.ndarray  # for each row, the others that are identical
     sample: Sample
     truth: np.ndarray
     facts: dict[str, Any]
 
+    def known(self, rows: Any, itself: bool) -> np.ndarray:
+        """The neighbours that need no estimate."""
+        return np.outer(self.copies[rows] + float(itself), self.estimator.question.ranges.hold_zero)
 
-def batch_rows(estimator: Estimator) -> int:
-    wanted = np.clip(work_of(estimator, None) / _BATCHES, *_TASK_WORK)
-    each = estimator.groups * estimator.query_work(estimator.question.shard_rows)
-    return (
-        int(np.clip(wanted / each, estimator.block, 256 * BLOCK))
-        // estimator.block
-        * estimator.block
-    )
+    def shown(self, rows: Any, itself: bool) -> list[np.ndarray]:
+        """The count and its interval's ends. A row with no angle has NaN."""
+        count, reach, known = self.count[rows].clip(0), self.reach[rows], self.known(rows, itself)
+        return [value + known for value in (count, (count - reach).clip(0), count + reach)]
 
-
-def batches(estimator: Estimator, size: int) -> list[list[tuple[Batch, float]]]:
-    """Each shard's batches and the pairs that they cover.
-
-    A symmetric method meets each pair once: a shard takes the rows after it, then its own.
-    """
-    rows, step, every = estimator.question.rows, estimator.question.shard_rows, []
-    number = 0
-    for first in range(0, rows, step):
-        end = min(first + step, rows)
-        later = (
-            [(end, rows)]
-            if not estimator.shares_planes
-            else [(n, min(n + step, rows)) for n in range(end, rows, step)]
-        )
-        spans = [(*span, False) for span in (later if estimator.symmetric else [(0, rows)])]
-        spans += [(0, end - first, True)] * estimator.symmetric
-        mine = []
-        for begin, last, own in spans:
-            for start in range(begin, last, size):
-                stop = min(start + size, last)
-                pairs = (stop - start) * (end - first - own * (start + stop) / 2)
-                mine.append((Batch(number, start, stop, own), pairs))
-                number += 1
-        every.append(mine)
-    return every
+    def audited(self, itself: bool) -> tuple[np.ndarray, ...]:
+        """The rows that tuned nothing, their true counts, and what is shown for them."""
+        ids, truth = self.sample.ids[self.sample.pilot :], self.truth[self.sample.pilot :]
+        return ids, truth + self.known(ids, itself), *self.shown(ids, itself)
 
 
-def score(
-    shards: Shards,
-    question: Question,
-    options: Options,
-    checkpoint: Checkpoint | None,
-    progress: Progress,
-) -> Scores:
-    store, started = shards.store, time.perf_counter()
+def score(run: Run) -> Scores:
+    shards, question, options, checkpoint, progress, other = run
+    store, started, queries = shards.store, time.perf_counter(), other.rows if other else None
     estimator = configure(question, options)
-    check_client(estimator, store.rows)
-    sample = draw_sample(store, question.metric, question.seed)
+    check_client(estimator, queries or store.rows)
+    sample = draw_sample(other or store, question.metric, question.seed)
     state = checkpoint.load() if checkpoint else None
     distinct = state.distinct if state else estimator.symmetric
-    copies = find_copies(shards, progress) if distinct else None
+    copies = find_copies(store, shards.cluster, progress) if distinct else None
+    sweep = Sweep(shards, run.asked(copies, estimator.symmetric), copies and copies.counts)
     if state:
-        pivots = take_pivots(shards, question.metric, sample, copies)
+        pivots = take_pivots(shards, question, copies)
     else:
-        estimator = Exact(question, 1) if exact_is_enough(question, options, None) else estimator
-        plan = make_plan(shards, estimator, options, progress, scoring=True, copies=copies)
-        estimator, pivots = quickest(plan, options, None), plan.pivots
-        size = batch_rows(estimator)
-        sums = np.zeros((estimator.groups, store.rows, len(question.ranges), 2), np.int64)
-        done = np.zeros(sum(map(len, batches(estimator, size))), bool)
-        state = State(estimator, size, distinct, plan.truth, sums, done)
-    planned, resumed = time.perf_counter(), int(state.done.sum())
-    _sum_batches(shards, state, pivots, copies and copies.counts, checkpoint, progress)
-    copies = copies or Copies.none(store.rows)
-
-    estimates = median_of_means(state.sums).take(copies.originals)
-    pilot = estimates.take(sample.ids[: sample.pilot])
-    exact = isinstance(state.estimator, Exact)
-    ends = (
-        (estimates.count,) * 2
-        if exact
-        else intervals(estimates, pilot, state.truth[: sample.pilot])
-    )
-    known = np.outer(copies.counts[copies.originals] - 1, question.ranges.hold_zero)
-    count, low, high = (values + known for values in (estimates.count, *ends))
-    facts = {
-        "distinct": int(np.count_nonzero(copies.counts)) if distinct else None,
-        "batches": len(state.done),
-        "batches_resumed": resumed,
-        "timings": {"plan": planned - started, "count": time.perf_counter() - planned},
-    }
-    return Scores(state.estimator, count, low, high, sample, state.truth + known[sample.ids], facts)
-
-
-def _sum_batches(
-    shards: Shards,
-    state: State,
-    pivots: Any,
-    copies: np.ndarray | None,
-    checkpoint: Checkpoint | None,
-    progress: Progress,
-) -> None:
-    every = batches(state.estimator, state.batch_rows)
-    pairs = np.array([covered for mine in every for _, covered in mine])
-
-    left = [
-        [
-            (b, (shards.store, b, None if b.own or copies is None else copies[b.start : b.stop]))
-            for b, _ in mine
-            if not state.done[b.number]
-        ]
-        for mine in every
-    ]
-
-    def home(batch: Batch) -> int | None:
-        lends = state.estimator.shares_planes and not batch.own
-        return batch.start // shards.store.shard_rows if lends else None
-
-    work = Work(state.estimator, tasks.score, left, pivots, copies, home, warm=False)
-    if state.done.any():
-        progress.note(
-            f"Resuming from a checkpoint: {state.done.sum():,} of {len(pairs):,} batches are done"
+        estimator = Exact(question, 1) if exact_is_enough(question, options, queries) else estimator
+        plan = make_plan(
+            shards, estimator, options, progress, audited=True, copies=copies, other=other
         )
-    progress.stage(f"Scoring by {state.estimator.name}", pairs[~state.done].sum())
-    try:
-        with closing(shards.fan_out(work)) as results:
-            for (number, *_), parts in results:
-                state.adding = True
-                for first, sums in parts:
-                    state.sums[:, first : first + sums.shape[1]] += sums
-                state.done[number], state.adding = True, False
-                progress.advance(pairs[number])
-                if checkpoint:
-                    checkpoint.save(state)
-    except BaseException:
-        if checkpoint and state.done.any():
-            with suppress(OSError):
-                checkpoint.save(state, now=True)
-        raise
+        state, pivots = sweep.start(quickest(plan, options, queries), plan.truth), plan.pivots
+    planned, resumed = time.perf_counter(), int(state.done.sum())
+    fetched = sweep.run(state, pivots, checkpoint, progress, "Scoring")
+    del sweep
+
+    facts = {"distinct": copies and int(np.count_nonzero(copies.counts)), "fetched": int(fetched)}
+    copies = copies if copies and not other else Copies.none(queries or store.rows)
+    pilot = copies.originals[sample.ids[: sample.pilot]], state.truth[: sample.pilot]
+    count, reach = estimates(state.estimator, state.sums, copies.originals, *pilot)
+    facts |= {"batches": len(state.done), "batches_resumed": resumed}
+    timings = {"timings": {"plan": planned - started, "count": time.perf_counter() - planned}}
+    others = copies.counts[copies.originals] - 1
+    count[(other or store).unmeasured(question.metric)] = np.nan
+    return Scores(state.estimator, count, reach, others, sample, state.truth, facts | timings)
+
+
+def estimates(
+    estimator: Estimator, sums: np.ndarray, places: np.ndarray, pilot: np.ndarray, truth: np.ndarray
+) -> np.ndarray:
+    """The counts and reaches at some places of the sums. The `pilot`'s have known true counts."""
+    found, known = np.zeros((2, len(places), sums.shape[2])), median_of_means(sums[:, pilot])
+    for start in range(0, len(places), _STEP):
+        these = slice(start, start + _STEP)
+        some = median_of_means(sums[:, places[these]])
+        found[0, these] = some.count
+        if not isinstance(estimator, Exact):
+            found[1, these] = reaches(some, known, truth)
+    return found

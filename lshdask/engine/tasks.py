@@ -9,10 +9,9 @@ import xxhash
 from lshdask.core.blas import one_blas_thread
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.simd import aligned
+from lshdask.engine.dealing import Batch
 from lshdask.methods.estimator import Estimator, Pairs, credit, without_self
-from lshdask.methods.exact import Exact
-from lshdask.methods.nearest import firsts, joined, k_nearest, remeasured
-from lshdask.methods.scan import curve
+from lshdask.methods.nearest import joined, k_nearest, remeasured
 from lshdask.store.reader import Store
 
 
@@ -25,13 +24,23 @@ class Shard(NamedTuple):
     layout: Any = None
 
 
-class Batch(NamedTuple):
-    """Part of `score` on one shard. Its queries are rows of the store, or the shard's own."""
+class Asked(NamedTuple):
+    """Rows of a store that go past the shards, in ascending order."""
 
-    number: int
-    start: int
-    stop: int
-    own: bool
+    store: Store
+    ids: np.ndarray
+    copies: np.ndarray
+    gains: np.ndarray | None = None  # what each adds to the counts of the shards' rows near it
+    counted: bool = True  # whether their own counts are wanted
+    foreign: bool = False  # whether theirs is another store than the shards'
+    once: bool = False  # whether they are the shards' own rows, and each pair is to meet once
+
+    def take(self, which: slice) -> "Asked":
+        gains = None if self.gains is None else self.gains[which]
+        return self._replace(ids=self.ids[which], copies=self.copies[which], gains=gains)
+
+
+LISTED = np.dtype([("row", "<i8"), ("other", "<i8"), ("rdist", "<f4")])
 
 
 def digests(store: Store, rows: range) -> np.ndarray:
@@ -39,26 +48,30 @@ def digests(store: Store, rows: range) -> np.ndarray:
     return np.frombuffer(b"".join(found), np.uint64).reshape(-1, 2)
 
 
-def _read(store: Store, metric: Metric, span: range, copies: np.ndarray | None) -> Rows:
-    """Some consecutive rows. With `copies`, one for each, those that have none are left out."""
-    copies = np.ones(len(span), np.uint8) if copies is None else copies
-    vectors = aligned((int(np.count_nonzero(copies)), metric.width(store.dimensions)), np.float32)
-    found, filled = [], 0
-    for start, piece in store.pieces(span):
-        wanted = np.flatnonzero(copies[start - span.start :][: len(piece)])
-        piece = piece if len(wanted) == len(piece) else piece[wanted]
-        found.append(start + wanted[metric.fill(vectors[filled:], piece)])
-        filled += len(found[-1])
-    ids = np.concatenate(found)
-    return Rows(vectors[:filled], ids, copies[ids - span.start].astype(np.int32))
+def _read(store: Store, metric: Metric, ids: np.ndarray, copies: np.ndarray) -> Rows:
+    """Some rows, in ascending order. Their ids are their positions in `ids`."""
+    vectors = aligned((len(ids), metric.width(store.dimensions)), np.float32)
+    found, filled, start = [np.empty(0, np.int64)], 0, 0
+    for piece in store.picked(ids):
+        found.append(start + metric.fill(vectors[filled:], piece))
+        filled, start = filled + len(found[-1]), start + len(piece)
+    places = np.concatenate(found)
+    return Rows(vectors[:filled], places, copies[places].astype(np.int32))
 
 
 def load(store: Store, metric: Metric, shard: int, copies: np.ndarray | None) -> Rows:
-    return _read(store, metric, store.shard(shard), copies)
+    """With `copies`, one for each of the shard's rows, those that have none are left out."""
+    span = store.shard(shard)
+    copies = np.ones(len(span), np.uint8) if copies is None else copies
+    ids = span.start + np.flatnonzero(copies)
+    rows = _read(store, metric, ids, copies[copies > 0])
+    return rows._replace(ids=ids[rows.ids])
 
 
-def take(store: Store, metric: Metric, ids: np.ndarray, copies: np.ndarray) -> Rows:
-    rows = metric.prepare(store.take(ids), ids, store.dimensions)
+def take(
+    store: Store, metric: Metric, ids: np.ndarray, copies: np.ndarray, foreign: bool = False
+) -> Rows:
+    rows = metric.prepare(store.take(ids), ~ids if foreign else ids, store.dimensions)
     return rows._replace(copies=copies.astype(np.int32))
 
 
@@ -86,10 +99,47 @@ def build(
 
 
 @one_blas_thread()
-def run(
-    function: Any, estimator: Estimator, rows: Rows, tables: Any, layout: Any, *args: Any
-) -> Any:
-    return function(Shard(estimator, rows, tables or [None] * bool(len(rows.ids)), layout), *args)
+def run(function: Any, estimator: Estimator, inputs: list[list[Any]], *args: Any) -> Any:
+    """`inputs` has each shard's rows, tables and layout."""
+    shards = [
+        Shard(estimator, rows, tables or [None] * bool(len(rows.ids)), layout)
+        for rows, tables, layout in inputs
+    ]
+    return function(shards, *args)
+
+
+def zeros(estimator: Estimator, rows: int) -> np.ndarray:
+    return np.zeros((estimator.groups, rows, len(estimator.question.ranges), 2), np.int64)
+
+
+class _Meeting(NamedTuple):
+    shard: int  # its place in the task's list
+    group: int
+    first: int  # of the block's queries, the first that takes part
+    queries: Rows  # from that one on
+    found: Iterator[Pairs]
+
+
+def _meet(shards: list[Shard], queries: Rows, once: bool = False) -> Iterator[_Meeting]:
+    """A block of queries and each shard. With `once`, only the queries that come after it."""
+    estimator, firsts = shards[0].estimator, {}
+    for place, shard in enumerate(shards):
+        if shard.tables:
+            firsts[place] = int(queries.ids.searchsorted(shard.rows.ids[-1] + 1)) if once else 0
+    firsts = {place: first for place, first in firsts.items() if first < len(queries.ids)}
+    for group in range(estimator.groups if firsts else 0):
+        held = [(shards[n].tables[group], shards[n].rows, first) for n, first in firsts.items()]
+        for (place, first), found in zip(firsts.items(), estimator.pairs_across(held, queries)):
+            yield _Meeting(place, group, first, queries.take(slice(first, None)), found)
+
+
+def _meet_own(shard: Shard, batch: Batch) -> Iterator[tuple[int, Pairs]]:
+    estimator, rows, tables, _ = shard
+    stop = min(batch.stop, len(rows.ids))
+    for start in range(batch.start, stop, estimator.block):
+        for group, table in enumerate(tables):
+            for pairs in estimator.own_pairs(table, rows, range(start, stop)[: estimator.block]):
+                yield group, pairs
 
 
 def _blocks(queries: Rows, size: int) -> Iterator[tuple[int, Rows]]:
@@ -97,140 +147,98 @@ def _blocks(queries: Rows, size: int) -> Iterator[tuple[int, Rows]]:
         yield start, keep(queries.take(slice(start, start + size)))
 
 
-def _zeros(estimator: Estimator, rows: int) -> np.ndarray:
-    return np.zeros((estimator.groups, rows, len(estimator.question.ranges), 2), np.int64)
+def _asked_blocks(shards: list[Shard], asked: Asked) -> Iterator[tuple[np.ndarray, Rows]]:
+    """Each block's places among the asked, and its rows. A foreign row's id is negative."""
+    estimator, ids = shards[0].estimator, asked.ids.astype(np.int64)
+    last = min((shard.rows.ids[-1] for shard in shards if shard.tables), default=np.inf)
+    for start in range(0, len(ids), estimator.block):
+        these = slice(start, start + estimator.block)
+        if not asked.once or ids[these][-1] > last:
+            rows = _read(asked.store, estimator.question.metric, ids[these], asked.copies[these])
+            names = ids[these][rows.ids]
+            yield start + rows.ids, rows._replace(ids=~names if asked.foreign else names)
 
 
-def _visit(
-    shard: Shard,
-    queries: Rows,
-    sums: np.ndarray,
-    back: np.ndarray | None,
-    lent: tuple[list, int] | None = None,
-) -> None:
-    """Credit each pair to its query in `sums`, and also to its row in `back` if that is given.
-
-    `lent` is the tables of the queries' own shard, and where they start in it.
-    """
-    estimator, rows, tables, _ = shard
-    rdists = estimator.question.ranges.rdists
-    for group, table in enumerate(tables):
-        if lent:
-            found = estimator.borrowed_pairs(table, rows, queries, lent[0][group], lent[1])
-        else:
-            found = estimator.pairs(table, rows, queries)
-        for pairs in found:
-            pairs = pairs if back is not None else without_self(pairs, queries, rows)
-            credit(sums[group], pairs, False, rows.copies, rdists)
-            if back is not None:
-                credit(back[group], pairs, True, queries.copies, rdists)
-
-
-def count(shard: Shard, queries: Rows) -> np.ndarray:
-    """Sums [group, query, range] of the queries' neighbours on this shard, but for themselves."""
-    sums = _zeros(shard.estimator, len(queries.ids))
-    for start, block in _blocks(queries, shard.estimator.block):
-        _visit(shard, block, sums[:, start:], None)
+def count(shards: list[Shard], queries: Rows) -> np.ndarray:
+    """Sums [group, query, range] of the queries' neighbours, but for themselves."""
+    estimator = shards[0].estimator
+    sums, rdists = zeros(estimator, len(queries.ids)), estimator.question.ranges.rdists
+    for start, block in _blocks(queries, estimator.block):
+        for place, group, _, _, found in _meet(shards, block):
+            rows = shards[place].rows
+            for pairs in found:
+                pairs = without_self(pairs, block, rows)
+                credit(sums[group, start:], pairs, False, rows.copies, rdists)
     return sums
 
 
-def score(
-    shard: Shard, store: Store, batch: Batch, copies: np.ndarray | None, *home: Any
-) -> list[tuple[int, np.ndarray]]:
-    """(first row, sums) for each run of the store's rows that this batch adds to.
-
-    `home` is the rows and tables of the queries' own shard, if this worker has it anyway.
-    """
-    estimator, rows, tables, _ = shard
-    question, parts = estimator.question, []
-    back = _zeros(estimator, len(rows.ids))
-    if batch.own:
-        rdists, stop = question.ranges.rdists, min(batch.stop, len(rows.ids))
-        for start in range(batch.start, stop, estimator.block):
-            for group, table in enumerate(tables):
-                for pairs in estimator.own_pairs(
-                    table, rows, range(start, stop)[: estimator.block]
-                ):
-                    for side in (False, True):
-                        credit(back[group], pairs, side, rows.copies, rdists)
-    else:
-        for start in range(batch.start, batch.stop, estimator.block):
-            span = range(start, batch.stop)[: estimator.block]
-            if home:
-                first, last = np.searchsorted(home[0].ids, [span.start, span.stop]).tolist()
-                queries, lent = home[0].take(slice(first, last)), (home[1], first)
-            else:
-                theirs = None if copies is None else copies[start - batch.start :][: len(span)]
-                queries, lent = _read(store, question.metric, span, theirs), None
-            if len(queries.ids):
-                sums = _zeros(estimator, len(queries.ids))
-                _visit(shard, queries, sums, back if estimator.symmetric else None, lent)
-                parts.append(_spread(queries.ids, sums))
-    return [*parts, _spread(rows.ids, back)] if estimator.symmetric and len(rows.ids) else parts
+def score(shards: list[Shard], batch: Batch, asked: Asked) -> dict[tuple[bool, int], np.ndarray]:
+    """Sums by (whether they are of the asked rows rather than a shard's, their first row)."""
+    estimator, gaining = shards[0].estimator, asked.once or asked.gains is not None
+    question, sums = estimator.question, zeros(estimator, len(asked.ids))
+    backs = [zeros(estimator, len(shard.rows.ids) * gaining) for shard in shards]
+    rdists, gains = question.ranges.rdists, asked.copies if asked.gains is None else asked.gains
+    for group, pairs in _meet_own(shards[0], batch) if batch.own else ():
+        for side in (False, True):
+            credit(backs[0][group], pairs, side, shards[0].rows.copies, rdists)
+    for places, block in _asked_blocks(shards, asked):
+        mine, theirs = zeros(estimator, len(places)), gains[places].astype(np.int32)
+        for place, group, first, queries, found in _meet(shards, block, asked.once):
+            rows = shards[place].rows
+            for pairs in found:
+                pairs = pairs if asked.once else without_self(pairs, queries, rows)
+                if asked.counted:
+                    credit(mine[group, first:], pairs, False, rows.copies, rdists)
+                if gaining:
+                    credit(backs[place][group], pairs, True, theirs[first:], rdists)
+        sums[:, places] = mine
+    parts = {(True, batch.start): sums} if asked.counted and not batch.own else {}
+    for shard, back in zip(shards, backs):
+        if back.size:  # make room for the zero vectors and copies that lie between the rows
+            ids = shard.rows.ids
+            start = int(ids[0]) // question.shard_rows * question.shard_rows
+            parts[False, start] = zeros(estimator, ids[-1] + 1 - start)
+            parts[False, start][:, ids - start] = back
+    return parts
 
 
-def _spread(ids: np.ndarray, sums: np.ndarray) -> tuple[int, np.ndarray]:
-    """Make room in the sums for the zero vectors and copies that lie between the rows."""
-    span = ids[-1] - ids[0] + 1
-    if span > len(ids):
-        packed, sums = sums, np.zeros((len(sums), span, *sums.shape[2:]), np.int64)
-        sums[:, ids - ids[0]] = packed
-    return int(ids[0]), sums
+def add_up(results: list[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
+    total: dict[Any, np.ndarray] = {}
+    for parts in results:
+        total |= {name: total[name] + s if name in total else s for name, s in parts.items()}
+    return total
 
 
-class Survey(NamedTuple):
-    """True counts; and for the pilot, a random few of each query's neighbours, and their tiles."""
+def listed(shards: list[Shard], batch: Batch, asked: Asked) -> np.ndarray:
+    """The pairs in range. `row` is a foreign query's, or else the earlier of the two."""
+    window, found = shards[0].estimator.question.window, [np.empty(0, LISTED)]
 
-    sums: np.ndarray
-    sample: Pairs  # its weights are random priorities
-    neighbours: Rows
-    tiles: curve.Survey | None
+    def add(pairs: Pairs, queries: Rows, rows: Rows) -> None:
+        pairs = remeasured(window, pairs, queries, rows)
+        records = np.empty(len(pairs.query), LISTED)
+        left, right = queries.ids[pairs.query], rows.ids[pairs.row]
+        records["row"] = ~left if asked.foreign else np.minimum(left, right)
+        records["other"], records["rdist"] = np.maximum(left, right), pairs.rdist
+        found.append(records)
 
-
-def survey(shard: Shard, pivots: Rows, counted: int, pilot: int, few: int) -> Survey:
-    """Count the first `counted` pivots exactly, of which the first `pilot` are looked into."""
-    estimator, rows, _, layout = shard
-    question, exact, pivots = estimator.question, Exact(estimator.question, 1), keep(pivots)
-    queries, sums, rdists = (
-        pivots.take(slice(counted)),
-        _zeros(exact, counted),
-        question.ranges.rdists,
-    )
-    rng = np.random.default_rng([question.seed, 3, *rows.ids[:1]])
-    tally = curve.Tally(question, layout, rows, pilot) if layout else None
-    held, bar = [Pairs.empty(0)], np.ones(pilot)
-
-    def fewest() -> Pairs:
-        sample = joined(held)
-        return sample.take(firsts(sample.query, sample.weight, k=few))
-
-    for pairs in exact.pairs(None, rows, queries):
-        pairs = without_self(pairs, queries, rows)
-        credit(sums[0], pairs, False, rows.copies, rdists)
-        if few:
-            pairs = pairs.take(slice(np.searchsorted(pairs.query, pilot)))
-            if tally:
-                tally.add(pairs)
-            pairs.weight[:] = rng.random(len(pairs.query), np.float32)
-            held.append(pairs.take(pairs.weight < bar[pairs.query]))
-            if sum(len(part.query) for part in held) > 2 * few * pilot:
-                held = [fewest()]
-                last = np.searchsorted(held[0].query, np.arange(pilot), side="right") - 1
-                full = np.bincount(held[0].query, minlength=pilot) == few
-                bar[full] = held[0].weight[last[full]]
-    sample = fewest()
-    return Survey(sums, sample, rows.take(sample.row), tally.survey(pivots, rng) if tally else None)
+    for _, pairs in _meet_own(shards[0], batch) if batch.own else ():
+        add(pairs, shards[0].rows, shards[0].rows)
+    for _, block in _asked_blocks(shards, asked):
+        for meeting in _meet(shards, block, asked.once):
+            for pairs in meeting.found:
+                add(pairs, meeting.queries, shards[meeting.shard].rows)
+    return np.concatenate(found)
 
 
-def neighbours(shard: Shard, queries: Rows, k: int | None) -> Pairs:
+def neighbours(shards: list[Shard], queries: Rows, k: int | None) -> Pairs:
     """The k nearest, or all that are found in the range, with rows as the store numbers them."""
-    estimator, rows, tables, _ = shard
-    question, found = estimator.question, []
-    for start, block in _blocks(queries, shard.estimator.block) if tables else ():
-        if k is None:
-            pairs = joined(estimator.pairs(tables[0], rows, block))
-            pairs = remeasured(question.window, pairs, block, rows)
-        else:
-            pairs = k_nearest(question.metric, rows, block, k)
-        found.append(pairs._replace(query=pairs.query + start, row=rows.ids[pairs.row]))
+    estimator, found = shards[0].estimator, []
+    for start, block in _blocks(queries, estimator.block):
+        for meeting in _meet(shards, block):
+            rows = shards[meeting.shard].rows
+            if k is None:
+                pairs = remeasured(estimator.question.window, joined(meeting.found), block, rows)
+            else:
+                pairs = k_nearest(estimator.question.metric, rows, block, k)
+            found.append(pairs._replace(query=pairs.query + start, row=rows.ids[pairs.row]))
     return joined(found)

@@ -40,8 +40,6 @@ class Family(ABC):
     base: ClassVar[float] = 0.0
     directed: ClassVar[bool] = True  # whether a larger margin makes a flip less likely
 
-    repeatable = False  # whether a vector's margins and factors are the same in any block
-
     @abstractmethod
     def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None: ...
 

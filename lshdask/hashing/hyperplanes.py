@@ -28,7 +28,6 @@ class Hyperplanes(Projected):
         if draw.rounded and isinstance(self.project, Dense) and draw.dimensions >= _WORTH_ROUNDING:
             planes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
             self.bytes = planes if planes.noise(rows[:: len(rows) // 256 + 1]) < _NOISE else None
-            self.repeatable = self.bytes is not None
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:

@@ -1,7 +1,7 @@
 """What every method provides: the neighbours it found, each with 1 / P(finding it)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -134,7 +134,7 @@ class Estimator(ABC):
 
     @property
     def shares_planes(self) -> bool:
-        """Whether all shards hash alike, so that one can borrow what another knows of its rows."""
+        """Whether all shards hash alike, so that a query is hashed once for all that a task has."""
         return False
 
     def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Any:
@@ -149,11 +149,12 @@ class Estimator(ABC):
     def pairs(self, table: Any, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         """The neighbours found for a block of queries. Each item may reuse the last's memory."""
 
-    def borrowed_pairs(
-        self, table: Any, rows: Rows, queries: Rows, theirs: Any, first: int
-    ) -> Iterator[Pairs]:
-        """The same as `pairs`, for the rows from `first` on of the shard of `theirs`."""
-        return self.pairs(table, rows, queries)
+    def pairs_across(
+        self, shards: Sequence[tuple[Any, Rows, int]], queries: Rows
+    ) -> Iterator[Iterator[Pairs]]:
+        """`pairs` for each (table, rows, first), with the queries from `first` on."""
+        for table, rows, first in shards:
+            yield self.pairs(table, rows, queries.take(slice(first, None)))
 
     def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
         """For symmetric methods: one block's share of the pairs within the shard, each once."""
@@ -222,10 +223,10 @@ def credit(
     _, _, rdists, weights, shared = pairs
     for i in range(len(places)):
         w, times = np.float64(weights[i]), copies[np.uint32(others[i])]
-        together = times * abs(w - 1) + (0 if back else shared[i])
+        together = abs(times) * abs(w - 1) + (0 if back else shared[i])
         count, variance = (
             np.int64(w * ONE + 0.5) * times,
-            np.int64(min(w * times * together, 1e9) * ONE),
+            np.int64(min(w * abs(times) * together, 1e9) * ONE),
         )
         for r in range(len(ranges)):
             if ranges[r, 0] <= rdists[i] <= ranges[r, 1]:

@@ -12,16 +12,14 @@ _SHARED = 0.02  # a typical correlation between two neighbours' chances; calibra
 _HASHED = 0.05  # a typical variance, for each neighbour, that hashing alone leaves
 
 
-def intervals(
-    estimates: Estimates, pilot: Estimates, truth: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Low and high ends, as wide as the pilot's rows, whose `truth` is known, show they must be.
+def reaches(estimates: Estimates, pilot: Estimates, truth: np.ndarray) -> np.ndarray:
+    """Half of each interval, as wide as the pilot's rows, whose `truth` is known, show it must be.
 
     The variance counts a tile as visited or skipped whole, but a tight cluster also fares alike in
     the vote. So it gives only the shape, and the width is calibrated (split conformal prediction),
     for each decade of counts apart.
     """
-    low, high = np.empty_like(estimates.count), np.empty_like(estimates.count)
+    reach = np.empty_like(estimates.count)
     for r in range(truth.shape[1]):
         count, known = estimates.count[:, r], pilot.count[:, r]
         # Finding nothing does not show that there is nothing: allow for one unseen neighbour.
@@ -37,9 +35,13 @@ def intervals(
         scores, bands = scores[telling], np.searchsorted(_BANDS, known[telling], side="right")
         pooled = _width(scores, 0, 0.95)
         widths = [_width(scores[bands == band], pooled, rate) for band, rate in enumerate(_RATES)]
-        reach = np.array(widths)[np.searchsorted(_BANDS, count, side="right")] * spread
-        low[:, r], high[:, r] = np.maximum(count - reach, 0), count + reach
-    return low, high
+        reach[:, r] = np.array(widths)[np.searchsorted(_BANDS, count, side="right")] * spread
+    return reach
+
+
+def normal_reaches(estimates: Estimates) -> np.ndarray:
+    """The same with no pilot to go by, for changes of either sign."""
+    return _NORMAL * _spread(np.abs(estimates.count), estimates.variance)
 
 
 def _spread(count: np.ndarray, variance: np.ndarray) -> np.ndarray:

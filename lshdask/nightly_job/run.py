@@ -4,81 +4,99 @@ There is no lock to go stale. Each run writes under names of its own, and only `
 which is replaced in one step, is shared.
 """
 
-import json
-import uuid
+import time
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from lshdask.api.updates import difference
 from lshdask.core.errors import InputError, LshdaskError, redact, warn
-from lshdask.core.files import Location, locate, make_folder, remove, replacing
+from lshdask.core.files import Location, locate, make_folder, remove, remove_if_empty
+from lshdask.core.metrics import metric_named
+from lshdask.core.options import Options, Ranges
+from lshdask.nightly_job import records
+from lshdask.nightly_job.pruning import prune
+from lshdask.nightly_job.records import Record
 from lshdask.nightly_job.settings import Job
-from lshdask.nightly_job.source import open_source, stores_of
-from lshdask.report.page import write_report
+from lshdask.nightly_job.source import open_source, store_with
+from lshdask.report.page import write_page
 from lshdask.results import changes
 from lshdask.results import files as results
 from lshdask.results.tables import facts_of, with_facts
+from lshdask.results.wording import in_range
+from lshdask.store.reader import Store
 
-FORMAT = 1  # of latest.json and run.json
-
-
-def _write_json(location: str, record: dict[str, Any]) -> None:
-    with replacing(location) as file:
-        file.write(json.dumps({"format": FORMAT} | record, indent=1).encode())
+_HISTORY = 30  # runs
 
 
-def _latest(job: Job) -> dict[str, Any] | None:
-    fs, path = locate(f"{job.folder}/latest.json")
-    if not fs.exists(path):
-        return None
+def _unchanged(job: Job, latest: Record, store: Store) -> bool:
+    """Whether the published run is whole, and of these very rows and options."""
     try:
-        latest = json.loads(fs.cat_file(path))
-        if latest["format"] <= FORMAT and latest["run"] and latest["result"]:
-            return latest
-    except (ValueError, TypeError, KeyError):
-        pass
-    raise InputError(f"{job.folder}/latest.json is damaged, or of a newer lshdask")
+        facts = results.read_facts(f"{job.folder}/{latest['result']}")
+    except InputError:
+        return False
+    metric, given = metric_named(store.attributes["metric"]), job.score
+    ranges = Ranges.parse(metric, *(given.get(name) for name in ("angle", "cosine", "radius")))
+    differs = difference(facts, ranges, Options.among(given), given.get("exclude_self", False))
+    fs, report = locate(f"{job.folder}/{latest.get('report')}")
+    return facts["fingerprint"] == store.fingerprint and not differs and fs.exists(report)
 
 
-def _earlier(job: Job, latest: dict[str, Any] | None, table: pd.DataFrame) -> pd.DataFrame | None:
-    """The published result, if tonight's can be compared with it."""
-    if latest is None:
-        return None
+def _published(job: Job, latest: Record | None) -> pd.DataFrame | None:
     try:
-        earlier = results.read_scores(f"{job.folder}/{latest['result']}")
+        return results.read_scores(f"{job.folder}/{latest['result']}") if latest else None
     except InputError as error:
-        warn(f"changes are not listed: {error}")
+        warn(f"scoring in full, and listing no changes: {error}")
         return None
-    if not changes.comparable(table, earlier):
-        warn("changes are not listed: the last result has other ranges or another metric")
-        return None
-    return earlier
 
 
-def _produce(job: Job, run: str, progress: bool | None) -> tuple[dict[str, Any], str]:
-    """Write the run's files; return its record and its store."""
-    here, latest = f"runs/{run}", _latest(job)
-    record: dict[str, Any] = {"result": f"{here}/density.parquet", "report": f"{here}/report.html"}
-    index, store, record["ingested"] = open_source(job, run, progress)
+def _entry(run: str, table: pd.DataFrame, seconds: float) -> Record:
+    """A run's line in the history."""
+    facts, median = facts_of(table), in_range(table, 0)["count"].median()
+    entry = {"run": run, "rows": facts["rows"], "median": None if pd.isna(median) else median}
+    entry |= {"error": facts["audit"]["error"], "seconds": round(seconds, 1)}
+    return entry | {name: facts[name] for name in ("update", "full") if name in facts}
+
+
+def _produce(job: Job, record: Record, progress: bool | None) -> Record | None:
+    """Write the run's files, and fill in its record. If nothing has changed, return the latest."""
+    started, run, latest = time.perf_counter(), record["run"], records.latest(job)
+    index, store, ingested = open_source(job, run, progress)
+    here, record["store"] = f"runs/{run}", store.removeprefix(f"{job.folder}/")
     with index:
-        output, checkpoint = f"{job.folder}/{record['result']}", f"{store}.checkpoint"
-        table = index.score(output=output, checkpoint=checkpoint, progress=progress, **job.score)
-    earlier = _earlier(job, latest, table)
+        if latest and _unchanged(job, latest, Store.open(store)):
+            return latest
+        records.write(f"{job.folder}/{here}/run.json", record | {"status": "started"})
+        record |= {"result": f"{here}/density.parquet", "report": f"{here}/report.html"}
+        earlier, given = _published(job, latest), dict(job.score)
+        if earlier is not None and job.incremental:
+            then = store_with(job, facts_of(earlier)["fingerprint"])
+            given |= {"previous": earlier, "previous_store": then}
+        output = f"{job.folder}/{record['result']}"
+        table = index.score(
+            output=output, checkpoint=f"{store}.checkpoint", progress=progress, **given
+        )
+    changed, history = None, list(latest.get("history", [])) if latest else []
     if latest and earlier is not None:
-        changed = with_facts(changes.compare(table, earlier), {"command": "changes"})
-        record |= {"against": latest["run"], "changes": f"{here}/changes.parquet"}
-        record |= {kind: int((changed["change"] == kind).sum()) for kind in changes.KINDS}
-        results.write(changed, f"{job.folder}/{record['changes']}")
-    write_report(table, f"{job.folder}/{record['report']}", against=earlier)
-    audit = facts_of(table)["audit"]
-    return record | {name: audit[name] for name in ("error", "wanted", "met")}, store
+        history = history or [_entry(latest["run"], earlier, facts_of(earlier)["timings"]["total"])]
+        if changes.comparable(table, earlier):
+            changed = with_facts(changes.compare(table, earlier), {"command": "changes"})
+            record |= {"against": latest["run"], "changes": f"{here}/changes.parquet"}
+            record |= {kind: int((changed["change"] == kind).sum()) for kind in changes.KINDS}
+            results.write(changed, f"{job.folder}/{record['changes']}")
+        else:
+            warn("changes are not listed: the last result has other ranges or another metric")
+    entry, audit = _entry(run, table, time.perf_counter() - started), facts_of(table)["audit"]
+    record |= entry | {"ingested": ingested, "wanted": audit["wanted"], "met": audit["met"]}
+    record["history"] = [*history, entry][-_HISTORY:]
+    write_page(table, f"{job.folder}/{record['report']}", earlier, changed, record["history"])
+    return None
 
 
 def nightly(path: Location, *, progress: bool | None = None) -> dict[str, Any]:
-    """Run a job once: ingest its source if that has changed, score it, and publish the result.
+    """Run a job once: ingest its source if that has changed, update or score it, and publish it.
 
     Parameters
     ----------
@@ -91,6 +109,7 @@ def nightly(path: Location, *, progress: bool | None = None) -> dict[str, Any]:
     -------
     dict
         The run's record, as in its `run.json`, with its `folder` and whether it was `published`.
+        If the rows and the options are `unchanged`, it is that of the run published earlier.
 
     Raises
     ------
@@ -108,31 +127,35 @@ def nightly(path: Location, *, progress: bool | None = None) -> dict[str, Any]:
     >>> import shutil; shutil.rmtree(folder)
     """
     job = Job.read(Path(path))
-    run = f"{datetime.now(UTC):%Y-%m-%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:6]}"
-    folder, record = f"{job.folder}/runs/{run}", {"run": run}
+    record: Record = {"run": records.new_run()}
+    folder = f"{job.folder}/runs/{record['run']}"
     make_folder(*locate(folder))
-    _write_json(f"{folder}/run.json", record | {"status": "started"})
+    records.write(own := f"{folder}/run.json", record | {"status": "started"})
     try:
-        produced, store = _produce(job, run, progress)
+        standing = _produce(job, record, progress)
     except BaseException as error:
         reason = redact(str(error)) or type(error).__name__
         with suppress(OSError):
-            _write_json(f"{folder}/run.json", record | {"status": "failed", "reason": reason})
+            records.write(own, {"run": record["run"], "status": "failed", "reason": reason})
         raise
-    record |= produced
-    if not produced["met"]:
-        reason = f"its error is {produced['error']:.1%}, above the {produced['wanted']:.1%} wanted"
-        _write_json(f"{folder}/run.json", record | {"status": "rejected", "reason": reason})
+    published, store = False, f"{job.folder}/{record['store']}"
+    if standing:
+        remove(*locate(own))
+        remove_if_empty(folder)
+        record, folder = standing, f"{job.folder}/runs/{standing['run']}"
+    elif not record["met"]:
+        reason = f"its error is {record['error']:.1%}, above the {record['wanted']:.1%} wanted"
+        records.write(own, record | {"status": "rejected", "reason": reason})
         raise LshdaskError(f"not published, as {reason}; the result is kept in {folder}")
-    record["status"] = "passed"
-    _write_json(f"{folder}/run.json", record)
-    latest = _latest(job)
-    if latest and latest["run"] > run:
-        return record | {"folder": folder, "published": False}
-    _write_json(f"{job.folder}/latest.json", record)
-    # One other store stays, as a run that overlaps this one may be reading it.
-    for old in [url for url in stores_of(job) if url != store][1:]:
-        with suppress(OSError):
-            remove(*locate(f"{old}.checkpoint"))
-            remove(*locate(old))
-    return record | {"folder": folder, "published": True}
+    else:
+        record["status"] = "passed"
+        records.write(own, record)
+        latest = records.latest(job)
+        if published := not latest or latest["run"] < record["run"]:
+            records.write(f"{job.folder}/latest.json", record)
+    if published or standing:
+        try:
+            prune(job, store)
+        except OSError as error:
+            warn(f"older runs or stores could not be removed: {error}")
+    return record | {"folder": folder, "published": published, "unchanged": bool(standing)}

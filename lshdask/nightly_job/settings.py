@@ -6,12 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from lshdask.core.errors import InputError
-from lshdask.core.options import Options
+from lshdask.core.options import Options, whole
 
 _READING = "keys limit skip_invalid tensor key_column vector_column encoding metric shard_size"
 _SETTINGS = {
     "ingest": _READING.split(),
-    "score": ["angle", "cosine", "radius", "exclude_self", *(f.name for f in fields(Options))],
+    "score": [
+        "angle",
+        "cosine",
+        "radius",
+        "exclude_self",
+        "incremental",
+        *(f.name for f in fields(Options)),
+    ],
     "cluster": ["scheduler", "workers"],
 }
 
@@ -23,6 +30,8 @@ class Job:
     ingest: dict[str, Any] = field(default_factory=dict)
     score: dict[str, Any] = field(default_factory=dict)
     cluster: dict[str, Any] = field(default_factory=dict)
+    keep: int | None = None
+    incremental: bool = True
 
     @classmethod
     def read(cls, path: Path) -> "Job":
@@ -30,7 +39,7 @@ class Job:
             given = tomllib.loads(path.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {error}") from None
-        for section, known in ({"": ["source", "folder", *_SETTINGS]} | _SETTINGS).items():
+        for section, known in ({"": ["source", "folder", "keep", *_SETTINGS]} | _SETTINGS).items():
             table = given.get(section, {}) if section else given
             if not isinstance(table, dict):
                 raise InputError(f"{path}: {section} must be a table, under [{section}]")
@@ -45,4 +54,9 @@ class Job:
         ):
             if isinstance(table.get(name), str) and "://" not in table[name]:
                 table[name] = str(path.absolute().parent / Path(table[name]).expanduser())
-        return cls(**given)
+        given["incremental"] = given.get("score", {}).pop("incremental", True)
+        if not isinstance(given["incremental"], bool):
+            raise InputError(f"{path}: incremental must be true or false, without quotes")
+        if "keep" in given:
+            whole(f"{path}: keep", given["keep"])
+        return cls(**given | {"folder": given["folder"].rstrip("/")})

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import posixpath
 import re
 import uuid
 from contextlib import suppress
@@ -12,12 +11,13 @@ from lshdask.api import stores
 from lshdask.api.index import Index
 from lshdask.core.errors import InputError
 from lshdask.core.files import files_under, is_web, locate
+from lshdask.nightly_job.records import RUN, names_in
 from lshdask.nightly_job.settings import Job
 from lshdask.sources.hub import MODEL
 from lshdask.sources.reading import matches
 from lshdask.store.reader import attributes_at
 
-_STORE = re.compile(r"(?P<run>\d{4}-\d\d-\d\dT[\d.]+Z-\w+)-(?P<signature>\w{16})\.zarr")
+STORE = re.compile(rf"(?P<run>{RUN.pattern})-[0-9a-f]{{16}}\.zarr")
 _STAMPS = {"mtime", "etag", "lastmodified", "last_modified", "updated", "created"}
 
 
@@ -45,11 +45,18 @@ def _version(location: str) -> Any:
 
 def stores_of(job: Job) -> list[str]:
     """The whole stores in the folder, newest first."""
-    fs, path = locate(f"{job.folder}/stores")
-    listed = fs.ls(path, detail=False) if fs.exists(path) else []
-    names = sorted((posixpath.basename(name.rstrip("/")) for name in listed), reverse=True)
-    urls = [f"{job.folder}/stores/{name}" for name in names if _STORE.fullmatch(name)]
+    names = filter(STORE.fullmatch, names_in(f"{job.folder}/stores"))
+    urls = [f"{job.folder}/stores/{name}" for name in names]
     return [url for url in urls if attributes_at(url) is not None]
+
+
+def store_with(job: Job, fingerprint: str) -> str | None:
+    found = (url for url in stores_of(job) if _fingerprint(url) == fingerprint)
+    return next(found, None)
+
+
+def _fingerprint(store: str) -> str | None:
+    return (attributes_at(store) or {}).get("fingerprint")
 
 
 def open_source(job: Job, run: str, progress: bool | None) -> tuple[Index, str, bool]:

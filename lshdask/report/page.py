@@ -13,10 +13,11 @@ import pandas as pd
 
 from lshdask.core.errors import InputError, printable
 from lshdask.core.files import Location, check_writable, replacing
+from lshdask.core.progress import duration
 from lshdask.report import plots
 from lshdask.results import changes, wording
 from lshdask.results.files import read_scores
-from lshdask.results.tables import facts_of
+from lshdask.results.tables import asking_rows, facts_of
 
 _LISTED = 20
 _RANGES = 6  # that the page shows
@@ -52,18 +53,28 @@ def write_report(
     if not str(output).lower().endswith((".html", ".htm")):
         raise InputError(f"the output {output} must end in .html")
     check_writable(output)
-    table = read_scores(result)
+    table, earlier = read_scores(result), None if against is None else read_scores(against)
+    changed = None if earlier is None else changes.compare(table, earlier)
+    write_page(table, output, earlier, changed, [])
+
+
+def write_page(
+    table: pd.DataFrame,
+    output: Location,
+    earlier: pd.DataFrame | None,
+    changed: pd.DataFrame | None,
+    history: list[dict[str, Any]],
+) -> None:
     facts = facts_of(table)
-    changed, shared = None, []
-    if against is not None:
-        earlier = read_scores(against)
-        changed, shared = changes.compare(table, earlier), changes.comparable(table, earlier)
+    shared = [] if earlier is None else changes.comparable(table, earlier)
     ranges = [wording.in_range(table, i) for i in range(min(len(facts["ranges"]), _RANGES))]
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    templates.filters |= {"key": _key, "number": _number}
+    templates.filters |= {"key": _key, "number": _number, "duration": duration}
     page = templates.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     text = page.render(
         facts=facts,
+        rows=asking_rows(facts),
+        history=history[::-1],
         made=wording.describe(facts),
         sections=[
             _section(facts, i, records, changed if facts["ranges"][i] in shared else None)
@@ -79,8 +90,8 @@ def _key(key: str) -> str:
     return printable(key if len(key) <= _LONGEST else key[:_LONGEST] + "…")
 
 
-def _number(value: float) -> str:
-    return "–" if np.isnan(value) else f"{value:,.0f}"
+def _number(value: float | None) -> str:
+    return "–" if value is None or np.isnan(value) else f"{value:,.0f}"
 
 
 def _picture(ax: Any) -> str:

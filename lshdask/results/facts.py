@@ -2,21 +2,40 @@
 
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lshdask.core.errors import quoted, some, warn
-from lshdask.core.options import Options
+from lshdask.core.errors import quoted, redact, some, warn
+from lshdask.core.metrics import Metric
+from lshdask.core.options import Options, Ranges
 from lshdask.core.version import VERSION
 from lshdask.engine.audit import audit
 from lshdask.engine.scoring import Scores
 from lshdask.methods.estimator import Estimator
 from lshdask.results import tables
 from lshdask.store.reader import Store
+
+_LISTED = 5  # of the extremes, and of the examples
+_STEP = 2**18  # rows at a time
+
+
+def of_store(store: Store) -> dict[str, Any]:
+    return {
+        "source": store.attributes["source"],
+        "read": store.attributes.get("read"),
+        "fingerprint": store.fingerprint,
+        "rows": store.rows,
+        "skipped": store.attributes["skipped"],
+    }
+
+
+def given_options(options: Options) -> dict[str, Any]:
+    hamming = options.hamming and list(options.hamming)
+    return asdict(options) | {"error": options.wanted, "hamming": hamming}
 
 
 def common(
@@ -25,69 +44,108 @@ def common(
     question = estimator.question
     libraries = {name: sys.modules[name].__version__ for name in ("distributed", "numba", "numpy")}
     return {
+        "format": tables.FORMAT,
         "command": command,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "source": store.attributes["source"],
-        "read": store.attributes.get("read"),
-        "fingerprint": store.fingerprint,
-        "rows": store.rows,
+        **of_store(store),
+        "store": redact(store.url),
         "dimensions": store.dimensions,
         "shards": store.shards,
-        "skipped": store.attributes["skipped"],
         "metric": question.metric.name,
         "ranges": [list(span) for span in question.ranges.spans],
         "exclude_self": bool(exclude_self),
         "method": estimator.name,
         "parameters": estimator.parameters(),
         "seed": options.seed,
+        "options": given_options(options),
         "versions": {"lshdask": VERSION, "python": platform.python_version()} | libraries,
     }
 
 
-def warn_of_zeros(keys: np.ndarray) -> None:
-    if len(keys):
-        named = some([quoted(key) for key in keys[:5]], len(keys))
+def warn_of_zeros(keys: Any, total: int) -> None:
+    if total:
+        named = some([quoted(key) for key in keys[:5]], total)
         warn(f"a zero vector has no angle, so no count and no neighbours: {named}")
 
 
-def scores_table(
-    store: Store, keys: np.ndarray, scores: Scores, options: Options, exclude_self: bool
-) -> pd.DataFrame:
-    ranges = scores.estimator.question.ranges
-    own = ranges.hold_zero & (not exclude_self)
-    values = [value + own for value in (scores.count, scores.low, scores.high)]
-    if ranges.metric.name == "angle":
-        warn_of_zeros(keys[store.zero_rows])
-        for value in values:
-            value[store.zero_rows] = np.nan
-    ids, truth = scores.sample.ids[scores.sample.pilot :], scores.truth[scores.sample.pilot :] + own
-    audited = audit(
-        ranges.spans, options.wanted, store.source_rows(ids), truth, *(v[ids] for v in values)
-    )
+def warn_of_zero_rows(store: Store, metric: Metric) -> None:
+    rows = store.unmeasured(metric)
+    warn_of_zeros(store.keys_of(rows[:5]), len(rows))
+
+
+def audit_of(store: Store, scores: Scores, options: Options, itself: bool) -> dict[str, Any]:
+    spans, (ids, *values) = scores.estimator.question.ranges.spans, scores.audited(itself)
+    return audit(spans, options.wanted, store.source_rows(ids), *values)
+
+
+def of_scores(store: Store, scores: Scores, options: Options, itself: bool) -> dict[str, Any]:
+    """`store` is that of the rows that were counted."""
+    warn_of_zero_rows(store, scores.estimator.question.metric)
+    audited = audit_of(store, scores, options, itself)
     if not audited["met"]:
         warn(
             f"ERROR TARGET MISSED: the audit measured {audited['error']:.1%} on "
             f"{audited['dense_rows']} rows, above the {options.wanted:.1%} wanted"
         )
-    table = tables.counts_table(store.source_rows(np.arange(store.rows)), keys, ranges, *values)
-    made = common("score", store, scores.estimator, options, exclude_self)
-    return tables.with_facts(table, made | scores.facts | {"audit": audited})
+    made = {"audit": audited, "counts": [_spread(store, c) for c in _counts(scores, itself)]}
+    if len(below := np.flatnonzero(scores.count.ravel() < 0)):
+        made["below_zero"] = {"record": below.tolist(), "by": scores.count.ravel()[below].tolist()}
+    return scores.facts | made
 
 
-def advice(table: pd.DataFrame, typical: Callable[[int], float]) -> str | None:
+def _counts(scores: Scores, itself: bool) -> Iterator[np.ndarray]:
+    """Those of each range in turn."""
+    for column, near in zip(scores.count.T, scores.estimator.question.ranges.hold_zero):
+        counts = column.clip(0).astype(np.float32)
+        counts += near * scores.copies
+        yield counts + np.float32(near and itself)
+
+
+def _spread(store: Store, counts: np.ndarray) -> dict[str, Any]:
+    def extremes(sign: int) -> list[list[Any]]:
+        rows = np.empty(0, np.int64)
+        for start in range(0, len(counts), _STEP):
+            rows = np.r_[rows, start + np.flatnonzero(counts[start : start + _STEP] >= 0)]
+            values = sign * counts[rows]
+            rows = (
+                rows[values <= np.partition(values, _LISTED)[_LISTED]]
+                if len(rows) > _LISTED
+                else rows
+            )
+            rows = rows[np.argsort(sign * counts[rows], kind="stable")[:_LISTED]]
+        return [[key, float(n)] for key, n in zip(store.keys_of(rows), counts[rows])]
+
+    counted = counts[counts >= 0]
+    median = float(np.median(counted, overwrite_input=True)) if len(counted) else None
+    return {"median": median, "densest": extremes(-1), "sparsest": extremes(1)}
+
+
+def advice(scores: Scores, typical: Callable[[int], float]) -> str | None:
     """A better range, if none of those asked for tells the rows apart."""
-    made = tables.facts_of(table)
-    counts = table["count"].to_numpy().reshape(made["rows"], -1)
-    counts = counts[~np.isnan(counts[:, 0])]
-    if len(counts) < 20:
+    if (rows := np.count_nonzero(~np.isnan(scores.count[:, 0]))) < 20:
         return None
-    own = np.array([least == 0 and not made["exclude_self"] for least, _ in made["ranges"]])
-    alone = (counts <= own).mean(0) >= 0.9
-    crowded = np.median(counts, axis=0) >= 0.75 * len(counts)
+    shares = [[(c <= 0).sum(), (c + 1 >= 0.75 * rows).sum()] for c in _counts(scores, False)]
+    alone, crowded = (np.array(shares) >= [0.9 * rows, 0.5 * rows]).T
     if not (alone | crowded).all():
         return None
-    wanted = int(np.clip(len(counts) // 10, 2, 50))
+    wanted = int(np.clip(rows // 10, 2, 50))
     finding = "Nearly everything is a neighbour" if crowded.all() else "Nearly every row is alone"
-    flag = "--angle" if made["metric"] == "angle" else "--radius"
+    flag = "--angle" if scores.estimator.question.metric.name == "angle" else "--radius"
     better = f"{flag} {typical(wanted):g}"
     return f"{finding} in this range. A typical row has {wanted} neighbours at {better}."
+
+
+def examples(
+    store: Store, ranges: Ranges, kept_by: np.ndarray, rdists: np.ndarray
+) -> list[dict[str, Any]]:
+    """A few dropped rows with their kept ones, evenly from the nearest to the farthest."""
+    rows = np.flatnonzero(rdists > 0 if rdists.any() else kept_by >= 0)
+    rows = rows[np.argsort(rdists[rows], kind="stable")]
+    apart = tables.distances(ranges, rdists[rows])
+    marks = np.linspace(apart[0], apart[-1], _LISTED) if len(rows) else apart
+    chosen = np.unique(apart.searchsorted(marks).clip(max=len(rows) - 1))
+    keys, kept = store.keys_of(rows[chosen]), store.keys_of(kept_by[rows[chosen]])
+    return [
+        {"key": key, "kept_key": other, "distance": float(distance)}
+        for key, other, distance in zip(keys, kept, apart[chosen])
+    ]

@@ -5,7 +5,9 @@ import io
 import json
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -15,7 +17,7 @@ import pyarrow.parquet as pq
 
 from lshdask.core.errors import InputError, printable
 from lshdask.core.files import Location, absolute, check_writable, locate, remove, replacing
-from lshdask.results.tables import FORMAT, TAG, facts_of, with_facts
+from lshdask.results.tables import FORMAT, TAG, asking_rows, facts_of, frame, with_facts
 from lshdask.sources import hub, streams
 
 _FORMULA = re.compile(r"\s*[-=+@＝＋－＠]")
@@ -42,37 +44,47 @@ def clear_leftovers(output: Location, in_use: str) -> None:
     fs, folder = locate(checkpoint_folder(output))
     with suppress(OSError):
         for path in fs.ls(folder, detail=False):
-            ours = re.search(r"/(score-\w{32}\.npz|store-\w{32}\.zarr)(\.partial-\w+)?$", path)
+            ours = re.search(
+                r"/(score-\w{32}(-\w+)?\.npz|store-\w{32}\.zarr)(\.partial-\w+)?$", path
+            )
             if ours and not in_use.endswith(ours[0]):
                 remove(fs, path)
 
 
 def write(table: pd.DataFrame, location: Location) -> None:
+    arrow = pa.table({name: pa.array(table[name], from_pandas=True) for name in table})
+    write_blocks([arrow], facts_of(table), location)
+
+
+def write_blocks(blocks: Iterable[pa.Table], facts: dict[str, Any], location: Location) -> pa.Table:
+    """Hold one block at a time. Return a table with their columns and no records."""
+    rest = iter(blocks)
+    first = next(rest)
     with replacing(location) as file:
         if separator := _TEXT.get(_suffix(location)):
-            texts = {name: table[name].map(_cell) for name in ("query", "key") if name in table}
             # The byte-order mark is how a spreadsheet knows UTF-8.
             text = io.TextIOWrapper(file, "utf-8-sig", newline="")
-            table.assign(**texts).to_csv(
-                text, sep=separator, index=False, quoting=csv.QUOTE_NONNUMERIC
-            )
+            for block in chain([first], rest):
+                table = frame([block])
+                for name in (name for name in table if name == "query" or name.endswith("key")):
+                    table[name] = table[name].map(_cell, na_action="ignore")
+                quoting, header = csv.QUOTE_NONNUMERIC, block is first
+                table.to_csv(text, sep=separator, index=False, header=header, quoting=quoting)
             text.detach()
         else:
-            arrow = pa.table({name: pa.array(table[name], from_pandas=True) for name in table})
-            metadata = {TAG: json.dumps(facts_of(table))}
             # A dictionary is slow to give up on a column whose values all differ.
-            first = arrow.slice(0, 1000)
+            some = first.slice(0, 1000)
             repeated = [
                 name
-                for name in table
-                if len(first) and 10 * pc.count_distinct(first[name]).as_py() < len(first)
+                for name in some.column_names
+                if len(some) and 10 * pc.count_distinct(some[name]).as_py() < len(some)
             ]
-            pq.write_table(
-                arrow.replace_schema_metadata(metadata),
-                file,
-                use_dictionary=repeated,
-                write_page_checksum=True,
-            )
+            schema = first.schema.with_metadata({TAG: json.dumps(facts)})
+            options: dict[str, Any] = {"use_dictionary": repeated, "write_page_checksum": True}
+            with pq.ParquetWriter(file, schema, **options) as writer:
+                for block in filter(len, chain([first], rest)):
+                    writer.write_table(block)
+    return first.schema.empty_table()
 
 
 def _cell(key: str) -> str:
@@ -110,7 +122,7 @@ def read_facts(location: Location) -> dict[str, Any]:
     return facts
 
 
-def read_scores(result: Location | pd.DataFrame) -> pd.DataFrame:
+def read_scores(result: Location | pd.DataFrame, columns: list[str] | None = None) -> pd.DataFrame:
     """A whole result of `score`, with its facts."""
     if isinstance(result, pd.DataFrame):
         table, facts, name = result, result.attrs.get(TAG, {}), "the table"
@@ -119,11 +131,11 @@ def read_scores(result: Location | pd.DataFrame) -> pd.DataFrame:
         fs, path = locate(result)
         try:
             with fs.open(path, "rb") as file:
-                table = with_facts(
-                    pq.read_table(file, page_checksum_verification=True).to_pandas(), facts
-                )
+                wanted = columns if facts["command"] == "score" else None
+                found = pq.read_table(file, columns=wanted, page_checksum_verification=True)
+            table = with_facts(found.to_pandas(), facts)
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{result} is damaged: {error}") from None
-    if facts.get("command") != "score" or len(table) != facts["rows"] * len(facts["ranges"]):
+    if facts.get("command") != "score" or len(table) != asking_rows(facts) * len(facts["ranges"]):
         raise InputError(f"{name} is not a whole result of `score`")
     return table

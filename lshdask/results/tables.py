@@ -1,22 +1,81 @@
-"""Results as pandas frames, with the facts of how they were made (docs/formats.md)."""
+"""Results as blocks of records, and as frames with the facts of how they were made."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from lshdask.core.options import Ranges
+from lshdask.engine.scoring import Scores
+from lshdask.store.reader import Store
 
 FORMAT = 1
 TAG = "lshdask"
+_STEP = 2**19  # pairs in a block
 
 
-def counts_table(rows: np.ndarray, keys: Any, ranges: Ranges, *values: np.ndarray) -> pd.DataFrame:
+def _texts(keys: Any) -> pa.Array:
+    return pa.array(keys, pa.large_string())
+
+
+def _all_keys(store: Store) -> pa.Array:
+    return pa.concat_arrays([_texts(keys) for _, keys in store.key_chunks()])
+
+
+def distances(ranges: Ranges, rdists: np.ndarray) -> np.ndarray:
+    """A row at the threshold is inside; rounding must not report it a hair beyond."""
+    return ranges.metric.to_distance(rdists.astype(np.float64)).clip(*ranges.spans[0])
+
+
+def counts(rows: np.ndarray, keys: Any, ranges: Ranges, *values: np.ndarray) -> pa.Table:
     """A record for each row and range, from count, low and high, each [row, range]."""
     least, most = np.tile(np.array(ranges.spans), (len(rows), 1)).T
-    columns = {"row": rows.repeat(len(ranges)), "key": np.asarray(keys, object).repeat(len(ranges))}
-    columns |= {name: value.ravel() for name, value in zip(("count", "low", "high"), values)}
-    return pd.DataFrame(columns | {"range_min": least, "range_max": most}, copy=False)
+    columns = {"row": rows.repeat(len(ranges)), "key": _texts(keys.repeat(len(ranges)))}
+    for name, value in zip(("count", "low", "high"), values):
+        columns[name] = pa.array(value.ravel(), from_pandas=True)
+    return pa.table(columns | {"range_min": least, "range_max": most})
+
+
+def scores(store: Store, found: Scores, itself: bool) -> Iterator[pa.Table]:
+    for start, keys in store.key_chunks():
+        rows = np.arange(start, start + len(keys))
+        values = found.shown(slice(start, start + len(keys)), itself)
+        yield counts(store.source_rows(rows), keys, found.estimator.question.ranges, *values)
+
+
+def pairs(
+    asked: Store, store: Store, ranges: Ranges, parts: Iterable[np.ndarray]
+) -> Iterator[pa.Table]:
+    keys = _all_keys(store)
+    theirs = keys if asked is store else _all_keys(asked)
+    for part in parts:
+        for start in range(0, max(len(part), 1), _STEP):
+            rows, others, rdists = (part[n][start : start + _STEP] for n in part.dtype.names or ())
+            yield pa.table(
+                {"row": asked.source_rows(rows), "key": theirs.take(rows)}
+                | {"other_row": store.source_rows(others), "other_key": keys.take(others)}
+                | {"distance": distances(ranges, rdists)}
+            )
+
+
+def kept(store: Store, ranges: Ranges, by: np.ndarray, rdists: np.ndarray) -> Iterator[pa.Table]:
+    keys = _all_keys(store)
+    for start in range(0, store.rows, _STEP):
+        rows = np.arange(start, min(start + _STEP, store.rows))
+        keep = by[rows] < 0
+        yield pa.table(
+            {"row": store.source_rows(rows), "key": keys[start : start + _STEP], "keep": keep}
+            | {"kept_row": pa.array(store.source_rows(by[rows]), mask=keep)}
+            | {"kept_key": keys.take(pa.array(by[rows], mask=keep))}
+            | {"distance": pa.array(distances(ranges, rdists[rows]), mask=keep)}
+        )
+
+
+def frame(blocks: Iterable[pa.Table]) -> pd.DataFrame:
+    table = pa.concat_tables(blocks).to_pandas()
+    return table.astype({"kept_row": "Int64"}) if "kept_row" in table else table
 
 
 def facts_of(table: pd.DataFrame) -> dict[str, Any]:
@@ -26,3 +85,8 @@ def facts_of(table: pd.DataFrame) -> dict[str, Any]:
 def with_facts(table: pd.DataFrame, facts: dict[str, Any]) -> pd.DataFrame:
     table.attrs[TAG] = {"format": FORMAT} | facts
     return table
+
+
+def asking_rows(facts: dict[str, Any]) -> int:
+    """How many rows a result of `score` has counts for."""
+    return facts.get("queries", facts)["rows"]

@@ -1,12 +1,13 @@
 """A store's or a result's facts in words, as (name, text) lines for the terminal and the page."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
 from lshdask.core.errors import quoted, redact, size_text
 from lshdask.core.progress import duration
-from lshdask.results.tables import facts_of
+from lshdask.results.tables import asking_rows, facts_of
 
 Lines = list[tuple[str, str]]
 
@@ -64,31 +65,60 @@ def describe(facts: dict[str, Any]) -> Lines:
         ("Range", ranges + ("; rows do not count themselves" if facts["exclude_self"] else "")),
         ("Method", f"{facts['method']} ({', '.join(f'{n} {v}' for n, v in settings.items())})"),
     ]
+    if "queries" in facts:
+        lines += [("Queries", f"{facts['queries']['source']}: {facts['queries']['read']}")]
     if "audit" in facts:
         times = ", ".join(f"{name} {duration(t)}" for name, t in facts["timings"].items())
         resumed = (
             f"; {facts['batches_resumed']:,} of {facts['batches']:,} batches from a checkpoint"
         )
-        lines += [*audit_lines(facts), ("Time", times + resumed * bool(facts["batches_resumed"]))]
-        lines += [("Cluster", facts["cluster"])] + [("Advice", facts["advice"])] * bool(
-            facts["advice"]
-        )
+        lines += [*_outcome(facts), ("Time", times + resumed * bool(facts["batches_resumed"]))]
+        lines += [("In full", facts["full"])] if "full" in facts else []
+        lines += [("Cluster", facts["cluster"]), *_advice(facts)]
     versions = ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
     return [*lines, ("Versions", versions), ("Fingerprint", facts["fingerprint"])]
 
 
-def closing_summary(table: pd.DataFrame, output: str) -> Lines:
-    facts = facts_of(table)
-    seconds = duration(facts["timings"]["total"])
-    lines = [("Scored", f"{facts['rows']:,} rows in {seconds}, by {facts['method']}")]
-    lines += audit_lines(facts)
-    for index, span in enumerate(facts["ranges"]):
-        records = in_range(table, index)
-        counts = records["count"].dropna()
+def update_text(update: dict[str, int]) -> str:
+    text = "{added:,} rows added, {removed:,} removed, {reused:,} reused, {recounted:,} recounted"
+    return text.format_map(update)
+
+
+def _advice(facts: dict[str, Any]) -> Lines:
+    return [("Advice", facts["advice"])] if facts.get("advice") else []
+
+
+def _outcome(facts: dict[str, Any]) -> Lines:
+    audit = facts["audit"]
+    if facts["command"] == "pairs":
+        text = f"none of the {audit['rows']:,} audited rows has a pair"
+        if audit["recall"] is not None:
+            verdict = "wanted" if audit["met"] else "wanted: MISSED"
+            text = f"{audit['recall']:.1%} ({audit['wanted']:.1%} {verdict})"
+            text += f" of the {audit['true_pairs']:,} true pairs of {audit['rows']:,} random rows"
+        return [("Pairs", f"{facts['pairs']:,}"), ("Recall", text)]
+    if facts["command"] == "dedupe":
+        kept = "{kept:,} rows; {dropped:,} are dropped, {identical:,} of them identical to another"
+        missed = f"{audit['missed']:,} of {audit['rows']:,} random kept rows still have an earlier "
+        missed += f"kept row in range: about {audit['missed_share'] * facts['kept']:,.0f} in all"
+        return [("Kept", kept.format_map(facts)), ("Audit", missed)]
+    update = [("Update", update_text(facts["update"]))] if "update" in facts else []
+    return update + audit_lines(facts)
+
+
+def closing_summary(facts: dict[str, Any], output: str) -> Lines:
+    done = f"{asking_rows(facts):,} rows in {duration(facts['timings']['total'])}"
+    verb = "Scored" if facts["command"] == "score" else "Searched"
+    lines = [(verb, f"{done}, by {facts['method']}"), *_outcome(facts)]
+    for span, counts in zip(facts["ranges"], facts.get("counts", ())):
         prefix = f"{range_text(facts['metric'], span)}: " * (len(facts["ranges"]) > 1)
-        for name, ends in (("Densest", counts.nlargest(5)), ("Sparsest", counts.nsmallest(5))):
-            listed = ", ".join(f"{quoted(records['key'][i])} {n:,.0f}" for i, n in ends.items())
-            lines.append((name, prefix + listed))
-    return (
-        lines + [("Advice", facts["advice"])] * bool(facts["advice"]) + [("Wrote", redact(output))]
-    )
+        for name in ("densest", "sparsest"):
+            listed = ", ".join(f"{quoted(key)} {count:,.0f}" for key, count in counts[name])
+            lines.append((name.capitalize(), prefix + listed))
+    for example in facts.get("examples", ()):
+        apart = f"{example['distance']:.3g}"
+        if facts["metric"] == "angle":
+            apart += f"° (cosine {math.cos(math.radians(example['distance'])):.3f})"
+        text = f"{quoted(example['key'])} for {quoted(example['kept_key'])}, at {apart}"
+        lines.append(("Dropped", text))
+    return [*lines, *_advice(facts), ("Wrote", redact(output))]

@@ -34,7 +34,8 @@ def read(
     axis = 0 if array.shape[0] != 1 or shape[0] == 1 else list(array.shape).index(shape[0])
     origin = Origin(format, rows=shape[0] if shape[0] == shape[0] else None)  # Dask may not know
     step, first = block_rows(shape[1]), 0
-    for piece in _pieces(array, axis, step):
+    for place, piece in _pieces(array, axis, step, reading):
+        first = first if place is None else place
         piece = (
             piece.detach().cpu().float()
             if hasattr(piece, "detach") and piece.dtype.itemsize < 8 and piece.is_floating_point()
@@ -49,19 +50,22 @@ def read(
         if inspect:
             inspect(first, values)
         for start in range(0, len(values), step):
-            yield Block(origin, None, values[start : start + step])
+            yield Block(origin, None, values[start : start + step], start=first + start)
         first += len(values)
 
 
-def _pieces(array: Any, axis: int, step: int) -> Iterator[Any]:
+def _pieces(array: Any, axis: int, step: int, reading: Reading) -> Iterator[tuple[int | None, Any]]:
+    """Each with its first row, if that is known."""
     before = (slice(None),) * axis
     if hasattr(array, "dask"):  # its chunks' sizes may be unknown until they are computed
-        return (array.blocks[*before, i].compute() for i in range(array.numblocks[axis]))
+        return ((None, array.blocks[*before, i].compute()) for i in range(array.numblocks[axis]))
     chunk = (getattr(array, "chunks", None) or [1] * (axis + 1))[axis]
     # Whole chunks are unpacked once each; but a chunk that is a tall column would take them all.
     step = min(-(-step // chunk) * chunk, 64 * step)
-    spans = (slice(start, start + step) for start in range(0, array.shape[axis], step))
-    return (array[*before, span] if axis else array[span] for span in spans)
+    spans = (
+        slice(start, start + step) for start in reading.among(range(0, array.shape[axis], step))
+    )
+    return ((span.start, array[*before, span] if axis else array[span]) for span in spans)
 
 
 def table_among(shapes: Mapping[str, Sequence[int]], wanted: str | None) -> str:
@@ -88,6 +92,7 @@ def with_keys(
     key = columns.choose_key(beside, [], reading)
     first, source = 0, None if key is None else quoted(beside[key].name)
     for block in blocks:
+        first = first if block.start is None else block.start
         stop = first + len(block.vectors)
         origin = Origin(format, (table,), source, block.origin.rows)
         yield Block(origin, None if key is None else texts(names[key], first, stop), block.vectors)

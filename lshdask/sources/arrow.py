@@ -27,7 +27,7 @@ def read_parquet(file: Any, reading: Reading) -> Iterator[Block]:
         parquet = pq.ParquetFile(file, page_checksum_verification=True)
         if b"lshdask" in (parquet.schema_arrow.metadata or {}):
             raise InputError("it is a result of lshdask, which holds counts and no vectors")
-        groups = range(parquet.num_row_groups)
+        groups = reading.among(range(parquet.num_row_groups))
         batches = (batch for group in groups for batch in parquet.iter_batches(_BATCH, [group]))
         yield from read(batches, reading, "Parquet", parquet.metadata.num_rows)
     except _DAMAGE as error:

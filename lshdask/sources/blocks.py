@@ -52,6 +52,7 @@ class Reading:
     skip_invalid: bool = False
     lone: bool = False  # whether a flat array is one vector, as it is for queries
     like: Origin | None = None  # of a table's first part, which settles the others' columns
+    share: tuple[int, int] = (0, 1)  # which of how many parts of a Parquet, .npy or Zarr to read
 
     def __post_init__(self) -> None:
         if self.limit is not None:
@@ -60,6 +61,11 @@ class Reading:
             b"text".decode(self.encoding or "ascii", "ignore")
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}; try cp1252 or utf-8") from None
+
+    def among(self, pieces: range) -> range:
+        """The pieces that are its share."""
+        part, parts = self.share
+        return pieces[len(pieces) * part // parts : len(pieces) * (part + 1) // parts]
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,7 @@ class Block:
     lines: Sequence[int] | np.ndarray | None = None  # where each row is in a text file
     faults: Mapping[int, str] = field(default_factory=dict)  # why some rows could not be read
     part: str = ""  # the file that it is from, if the table has several
+    start: int | None = None  # its first row in an array, of which only a share may be read
 
 
 def as_text(key: Any) -> str:

@@ -51,10 +51,14 @@ def read(stream: Stream, reading: Reading) -> Iterator[Block]:
     shape = (1, *shape) if len(shape) == 1 and reading.lone else squeezed(shape)
     check_shape(shape)
     rows, dimensions = shape
-    file: Any = stream.seekable() if fortran else stream
-    file.read(start)
     step = block_rows(dimensions) * (8 if fortran else 1)
-    for first in range(0, rows, step):
+    firsts = reading.among(range(0, rows, step))
+    file: Any = stream.seekable() if fortran or firsts.start else stream
+    if firsts.start:
+        file.seek(start + firsts.start * dimensions * dtype.itemsize)
+    else:
+        file.read(start)
+    for first in firsts:
         count = min(step, rows - first)
         if fortran:
             vectors = np.empty((dimensions, count), dtype).T
@@ -65,7 +69,7 @@ def read(stream: Stream, reading: Reading) -> Iterator[Block]:
             data = _exactly(file, count * dimensions * dtype.itemsize, shape)
             vectors = np.frombuffer(data, dtype).reshape(count, dimensions)
         yield Block(Origin("NumPy", rows=rows), None, vectors)
-    if file.read(1):
+    if firsts.stop >= rows and (firsts or not rows) and file.read(1):
         raise InputError(f"the header says {rows} x {dimensions} values, but more data follows")
 
 

@@ -156,12 +156,19 @@ def _frame(frame: Any, reading: Reading, format: str, indexed: bool) -> Iterator
     return arrow.read(table.to_batches(), reading, format, len(frame))
 
 
+def partition(part: Any, first_index: Any, reading: Reading) -> Iterator[Block]:
+    """One of a Dask frame's partitions. The first one's index says whether theirs are keys."""
+    if not len(first_index):
+        raise InputError("the first partition is empty")
+    return _frame(part, reading, "Dask frame", _has_keys(first_index))
+
+
 def _partitions(frame: Any, reading: Reading) -> Iterator[Block]:
     indexed: list[bool] = []
 
-    def partition(name: str, reading: Reading) -> Iterator[Block]:
+    def computed(name: str, reading: Reading) -> Iterator[Block]:
         part = frame.partitions[int(name.split()[1])].compute()
         indexed.extend([_has_keys(part.index)] * bool(len(part)))
         return _frame(part, reading, "Dask frame", indexed[:1] == [True])
 
-    return parts.joined([f"partition {i}" for i in range(frame.npartitions)], partition, reading)
+    return parts.joined([f"partition {i}" for i in range(frame.npartitions)], computed, reading)

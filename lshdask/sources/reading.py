@@ -71,9 +71,8 @@ def _blocks(source: Any, reading: Reading) -> Iterator[Block]:
         return _web(fs, path, reading)
     if fs.isdir(path):
         return _folder(absolute(source), reading)
-    if found := matches(fs, path):
-        folder = posixpath.commonpath([posixpath.dirname(name) for name in found])
-        return _parts(fs, folder, [name.removeprefix(f"{folder}/") for name in found], reading)
+    if found := table_files(fs, path, reading):
+        return read_parts(fs, *found, reading)
     return formats.read(fs, path, reading)
 
 
@@ -89,20 +88,33 @@ def _web(fs: Any, url: str, reading: Reading) -> Iterator[Block]:
     return formats.read(fs, url, reading)
 
 
-def _folder(url: str, reading: Reading) -> Iterator[Block]:
-    fs, path = locate(url)
-    if {posixpath.basename(name) for name in fs.ls(path, detail=False)} & set(ZARR):
-        return zarrs.read(url, reading)
-    names = set(files_under(fs, path))
-    if models.recognises(names):
-        weights = sorted(name for name in names if name.endswith(".safetensors"))
-        return models.read(
-            lambda name: f"{url}/{name}" if name in names else None, reading, weights
-        )
+def is_zarr(fs: Any, path: str) -> bool:
+    names = fs.ls(path, detail=False) if fs.isdir(path) else []
+    return not set(ZARR).isdisjoint(map(posixpath.basename, names))
+
+
+def table_files(fs: Any, path: str, reading: Reading) -> tuple[str, list[str]] | None:
+    """The folder and the names of the parts that a folder or a pattern stands for."""
+    if found := matches(fs, path):
+        folder = posixpath.commonpath([posixpath.dirname(name) for name in found])
+        return folder, [name.removeprefix(f"{folder}/") for name in found]
+    if not fs.isdir(path) or models.recognises(names := set(files_under(fs, path))):
+        return None
     if is_location(reading.keys):
         names.discard(locate(reading.keys)[1].removeprefix(f"{path}/"))
-    return _parts(fs, path, parts.among(fs, path, names, reading), reading)
+    return path, parts.among(fs, path, names, reading)
 
 
-def _parts(fs: Any, folder: str, names: list[str], reading: Reading) -> Iterator[Block]:
+def _folder(url: str, reading: Reading) -> Iterator[Block]:
+    fs, path = locate(url)
+    if is_zarr(fs, path):
+        return zarrs.read(url, reading)
+    if found := table_files(fs, path, reading):
+        return read_parts(fs, *found, reading)
+    names = set(files_under(fs, path))
+    weights = sorted(name for name in names if name.endswith(".safetensors"))
+    return models.read(lambda name: f"{url}/{name}" if name in names else None, reading, weights)
+
+
+def read_parts(fs: Any, folder: str, names: list[str], reading: Reading) -> Iterator[Block]:
     return parts.joined(names, lambda name, how: formats.read(fs, f"{folder}/{name}", how), reading)

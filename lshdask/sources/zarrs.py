@@ -1,6 +1,7 @@
 """A user's own Zarr array, or one of those in a group."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,17 @@ def read(source: Any, reading: Reading) -> Iterator[Block]:
         raise
     except Exception as error:  # each codec has errors of its own
         raise InputError(f"the Zarr array is damaged or unreadable ({error})") from None
+
+
+def size(url: str) -> int:
+    """The bytes of its largest array, or 0 if it cannot be opened."""
+    import zarr
+
+    with suppress(Exception):
+        found = zarr.open(url if "://" in url else Path(url), mode="r")
+        members = [("", found)] if isinstance(found, zarr.Array) else found.members(max_depth=None)
+        return max(a.nbytes for _, a in members if isinstance(a, zarr.Array) and a.ndim > 1)
+    return 0
 
 
 def _pickled(array: Any) -> bool:

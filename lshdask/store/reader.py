@@ -10,9 +10,11 @@ import numpy as np
 
 from lshdask.core.errors import InputError
 from lshdask.core.files import Location, absolute, has_query, is_local, locate, small_file
+from lshdask.core.metrics import Metric
 from lshdask.store import layout
 
 _REQUESTS = 8  # chunks fetched at once from a remote store
+_FEW = 8  # rows of a chunk that are fetched sooner than all of it
 
 
 def attributes_at(location: Location) -> dict[str, Any] | None:
@@ -88,6 +90,10 @@ class Store:
     def zero_rows(self) -> np.ndarray:
         return _list(self, "zero_rows").astype(np.int64)
 
+    def unmeasured(self, metric: Metric) -> np.ndarray:
+        """The rows that have no distance to any: zero vectors have no angle."""
+        return self.zero_rows if metric.name == "angle" else np.empty(0, np.int64)
+
     def shard(self, index: int) -> range:
         return range(index * self.shard_rows, min((index + 1) * self.shard_rows, self.rows))
 
@@ -104,34 +110,60 @@ class Store:
             start = max(rows.start, offset)
             yield start, chunk[start - offset : rows.stop - offset]
 
-    def blocks(self, rows: range, size: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Like `pieces`, but cut every `size` rows."""
-        start, held = rows.start, list[np.ndarray]()
-        for _, piece in self.pieces(rows):
-            while len(piece):
-                stop = min(start + size, rows.stop)
-                missing = stop - start - sum(map(len, held))
-                held.append(piece[:missing])
-                if len(piece) >= missing:
-                    yield start, held[0] if len(held) == 1 else np.concatenate(held)
-                    start, held = stop, []
-                piece = piece[missing:]
+    def picked(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """The vectors of some distinct rows, in ascending order, a chunk at a time."""
+        homes, places = np.divmod(rows, self.chunk_rows)
+        starts = np.flatnonzero(np.diff(homes, prepend=-1))
+        for chunk, wanted in zip(
+            self._vector_chunks(homes[starts].tolist()), np.split(places, starts[1:])
+        ):
+            run = wanted[-1] - wanted[0] == len(wanted) - 1
+            yield chunk[wanted[0] : wanted[-1] + 1] if run else chunk[wanted]
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        out = np.empty((len(rows), self.columns), self.dtype)
-        homes, places = np.divmod(rows, self.chunk_rows)
-        indexes = np.unique(homes).tolist()
-        for index, chunk in zip(indexes, self._vector_chunks(indexes)):
-            out[homes == index] = chunk[places[homes == index]]
-        return out
+        """Where a chunk holds few of the rows, only their bytes are read, with no checksum.
+
+        Whatever asks for them also reads every shard, which checks the whole chunk.
+        """
+        wanted, places = np.unique(rows, return_inverse=True)
+        homes = wanted // self.chunk_rows
+        few = np.bincount(homes)[homes] <= _FEW
+        out = np.empty((len(wanted), self.columns), self.dtype)
+        out[few] = self._scattered(wanted[few])
+        out[~few] = np.concatenate([out[:0], *self.picked(wanted[~few])])
+        return out[places]
 
     def keys(self) -> np.ndarray:
         """Every row's key, as Python strings."""
+        return np.concatenate([keys for _, keys in self.key_chunks()])
+
+    def key_chunks(self, indexes: Sequence[int] | None = None) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield (first row, keys) for some chunks, or for all."""
         from numcodecs import VLenUTF8
 
         sums = _list(self, "key_checksums")
-        chunks = self._chunks("keys", range(len(sums)), sums)
-        return np.concatenate([VLenUTF8().decode(chunk) for chunk in chunks])[: self.rows]
+        indexes = range(len(sums)) if indexes is None else indexes
+        for index, chunk in zip(indexes, self._chunks("keys", indexes, sums)):
+            start = index * layout.KEYS_PER_CHUNK
+            yield start, VLenUTF8().decode(chunk)[: self.rows - start]
+
+    def keys_of(self, rows: np.ndarray) -> list[str]:
+        found: dict[int, str] = {}
+        for start, keys in self.key_chunks(np.unique(rows // layout.KEYS_PER_CHUNK).tolist()):
+            found |= {row: keys[row - start] for row in rows if 0 <= row - start < len(keys)}
+        return [found[row] for row in rows]
+
+    def _scattered(self, rows: np.ndarray) -> np.ndarray:
+        (fs, root), size = locate(self.url), self.columns * self.dtype.itemsize
+        homes, places = np.divmod(rows, self.chunk_rows)
+        paths = [f"{root}/{layout.chunk_name('vectors', home)}" for home in homes.tolist()]
+        ends = (places * size).tolist(), (places * size + size).tolist()
+        found = fs.cat_ranges(paths, *ends, on_error="return") if paths else []
+        if all(isinstance(data, bytes) and len(data) == size for data in found):
+            vectors = np.frombuffer(b"".join(found), self.dtype).reshape(-1, self.columns)
+            if np.isfinite(vectors).all():
+                return vectors
+        return np.concatenate([*self.picked(rows)])  # which names the fault
 
     def _vector_chunks(self, indexes: Sequence[int]) -> Iterator[np.ndarray]:
         for chunk in self._chunks("vectors", indexes, _list(self, "vector_checksums")):

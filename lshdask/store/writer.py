@@ -2,10 +2,10 @@
 
 import json
 import os
-import posixpath
-from collections import deque
-from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+import tempfile
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from typing import Any
 
@@ -14,18 +14,18 @@ import numpy as np
 from lshdask.core.errors import InputError, redact
 from lshdask.core.files import (
     Location,
+    absolute,
     copy_files,
     draft_of,
     files_under,
     is_local,
     locate,
-    make_folder,
     remove,
+    remove_if_empty,
 )
-from lshdask.core.metrics import pack
 from lshdask.core.version import VERSION
-from lshdask.sources.checking import Checked
 from lshdask.store import layout
+from lshdask.store.chunks import Draft
 from lshdask.store.reader import Store, attributes_at
 
 _CHUNK_BYTES = 2**21
@@ -46,6 +46,16 @@ def check_target(location: Location, overwrite: bool) -> None:
         raise InputError(f"{location} exists and is not an lshdask store; choose another name")
 
 
+def temporary(scratch: Location | None, owned: ExitStack) -> str:
+    """A place for a store that lasts until `owned` closes."""
+    if scratch is None:
+        scratch = owned.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    owned.callback(remove_if_empty, scratch)
+    url = f"{absolute(scratch)}/store-{uuid.uuid4().hex}.zarr"
+    owned.callback(remove, *locate(url))
+    return url
+
+
 def default_shard_rows(rows: int, row_bytes: int, memory: float) -> int:
     """Few and equal shards, as every query is hashed once for each; a worker must hold several."""
     # Rounded down to a power of two, so that workers of about the same size get the same store.
@@ -58,7 +68,7 @@ def default_shard_rows(rows: int, row_bytes: int, memory: float) -> int:
 
 def write_store(
     location: Location,
-    blocks: Iterable[Checked],
+    fill: Callable[[Draft], dict[str, Any]],
     *,
     source: str,
     metric: str,
@@ -66,32 +76,26 @@ def write_store(
     memory: float,
     overwrite: bool,
 ) -> Store:
-    """Write `blocks` beside `location`, then move the finished store into place."""
+    """Have a draft beside `location` filled, then move the finished store into place."""
     check_target(location, overwrite)
     fs, path = locate(location)
-    draft = draft_of(path)
+    url = draft_of(absolute(location))
+    draft = locate(url)[1]
     try:
-        with ThreadPoolExecutor(2 if is_local(fs) else 8) as pool:
-            writer = _Writer(fs, draft, pool, packed=metric == "hamming")
-            for block in blocks:
-                writer.add(block)
-            attributes = writer.finish()
-        rows = attributes["rows"]
+        attributes = fill(Draft(url, metric == "hamming", _CHUNK_BYTES))
+        rows, dimensions = attributes["rows"], attributes["dimensions"]
+        row_bytes = -(-dimensions // 8) if attributes["packed"] else 4 * dimensions
         attributes |= {
-            "read": block.origin.in_words(rows, attributes["dimensions"]),
-            "rounding": block.rounding,
             "format": layout.FORMAT,
             "metric": metric,
-            "shard_rows": min(
-                shard_rows or default_shard_rows(rows, writer.row_bytes, memory), rows
-            ),
+            "shard_rows": min(shard_rows or default_shard_rows(rows, row_bytes, memory), rows),
             "source": redact(source),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "version": VERSION,
         }
         attributes["fingerprint"] = layout.fingerprint(attributes)
         group = {"zarr_format": 3, "node_type": "group", "attributes": {"lshdask": attributes}}
-        writer.put(layout.METADATA, json.dumps(group, indent=1).encode())
+        fs.pipe_file(f"{draft}/{layout.METADATA}", json.dumps(group, indent=1).encode())
         check_target(location, overwrite)
         _move(fs, draft, path)
     finally:
@@ -122,86 +126,3 @@ def _move(fs: Any, draft: str, path: str) -> None:
     except BaseException:
         remove(fs, path)
         raise
-
-
-class _Writer:
-    """Cuts blocks of any size into chunks, and writes those on other threads."""
-
-    def __init__(self, fs: Any, root: str, pool: ThreadPoolExecutor, packed: bool) -> None:
-        self.fs, self.root, self.pool, self.packed = fs, root, pool, packed
-        self.rows = self.dimensions = self.row_bytes = self.chunk_rows = 0
-        self.vectors = np.empty((0, 0))
-        self.keys: list[str] = []
-        self.lists: dict[str, list[int]] = {name: [] for name in layout.LISTS}
-        self.writing: deque[Future[int]] = deque()
-
-    def put(self, name: str, data: Any) -> int:
-        path = f"{self.root}/{name}"
-        make_folder(self.fs, posixpath.dirname(path))
-        self.fs.pipe_file(path, data if is_local(self.fs) else bytes(data))
-        return layout.checksum(data)
-
-    def add(self, block: Checked) -> None:
-        self.lists["skipped_rows"] += block.skipped
-        self.lists["zero_rows"] += (self.rows + block.zeros).tolist()
-        vectors = pack(block.vectors) if self.packed else block.vectors.astype("<f4", copy=False)
-        if not self.chunk_rows:
-            self.dimensions, self.row_bytes = block.vectors.shape[1], vectors[0].nbytes
-            self.chunk_rows = 2 ** int(np.log2(max(_CHUNK_BYTES // self.row_bytes, 1)))
-            self.vectors = vectors[:0]
-        self.rows += len(vectors)
-        self.keys += block.keys
-        while len(self.keys) >= layout.KEYS_PER_CHUNK:
-            self._write_keys(layout.KEYS_PER_CHUNK)
-        while len(self.vectors) + len(vectors) >= self.chunk_rows:
-            head, vectors = np.split(vectors, [self.chunk_rows - len(self.vectors)])
-            self._write_vectors(np.concatenate([self.vectors, head]) if len(self.vectors) else head)
-            self.vectors = vectors[:0]
-        self.vectors = np.concatenate([self.vectors, vectors])
-
-    def _write_vectors(self, chunk: np.ndarray) -> None:
-        sums = self.lists["vector_checksums"]
-        name = layout.chunk_name("vectors", len(sums) + len(self.writing))
-        self.writing.append(self.pool.submit(self.put, name, chunk.ravel().view(np.uint8).data))
-        if len(self.writing) > 16:
-            sums.append(self.writing.popleft().result())
-
-    def _write_keys(self, size: int) -> None:
-        from numcodecs import VLenUTF8
-
-        chunk, self.keys = self.keys[:size], self.keys[size:]
-        data = VLenUTF8().encode(np.array(chunk + [""] * (size - len(chunk)), object))
-        sums = self.lists["key_checksums"]
-        sums.append(self.put(layout.chunk_name("keys", len(sums)), data))
-
-    def finish(self) -> dict[str, Any]:
-        """Write the last chunks and every array's metadata; return the store's attributes."""
-        chunk_rows, key_rows = (min(n, self.rows) for n in (self.chunk_rows, layout.KEYS_PER_CHUNK))
-        if len(self.vectors):
-            self._write_vectors(np.pad(self.vectors, [(0, chunk_rows - len(self.vectors)), (0, 0)]))
-        if self.keys:
-            self._write_keys(key_rows)
-        self.lists["vector_checksums"] += [future.result() for future in self.writing]
-
-        columns = self.vectors.shape[1]
-        arrays: dict[str, Any] = {
-            "vectors": ([self.rows, columns], [chunk_rows, columns], self.vectors.dtype),
-            "keys": ([self.rows], [key_rows], None),
-        }
-        checksums = {}
-        for name, values in self.lists.items():
-            data = np.array(values, "<u8").tobytes()
-            arrays[name] = [len(values)], [max(len(values), 1)], np.dtype("u8")
-            checksums[name] = layout.checksum(data)
-            if values:
-                self.put(layout.chunk_name(name, 0), data)
-        for name, description in arrays.items():
-            self.put(f"{name}/{layout.METADATA}", layout.array_metadata(*description))
-        return {
-            "rows": self.rows,
-            "dimensions": self.dimensions,
-            "packed": self.packed,
-            "chunk_rows": chunk_rows,
-            "skipped": len(self.lists["skipped_rows"]),
-            "checksums": checksums,
-        }

@@ -15,7 +15,7 @@ from sklearn.neighbors import NearestNeighbors
 import lshdask
 from lshdask import InputError, LshdaskError, LshdaskWarning
 from lshdask.core.metrics import METRICS
-from lshdask.engine import scoring
+from lshdask.engine import sweeps
 
 VECTORS = clustered(2500)
 KEYS = [f"word{i}" for i in range(len(VECTORS))]
@@ -102,7 +102,7 @@ def test_auto_takes_exact_for_few_rows_and_scan_for_many(index, ingest):
 @pytest.mark.parametrize("method", METHODS)
 def test_numbers_depend_on_the_seed_and_not_on_the_batches(index, monkeypatch, method):
     first = index.score(angle=55, method=method)
-    monkeypatch.setattr(scoring, "batch_rows", lambda _: 3072)
+    monkeypatch.setattr(sweeps, "_BATCH_WORK", (1, 1))
     assert index.score(angle=55, method=method).equals(first)
     assert index.score(angle=55, method=method, seed=1).equals(first) == (method == "exact")
 

@@ -1,14 +1,14 @@
 import os
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clustered
+from helpers import ROOT, clustered, interrupt
 
 import lshdask
 from lshdask import LshdaskWarning
-from lshdask.engine import scoring
 
 VECTORS = clustered(2500)
 
@@ -16,34 +16,20 @@ VECTORS = clustered(2500)
 RELEASED = ROOT / "tests/released"
 
 
-def interrupt(index, monkeypatch, **options):
-    """Stop a run as Ctrl-C would, once a few batches are done."""
-    done = []
-
-    def advance(progress, _):
-        done.extend([1] * progress._name.startswith("Scoring"))
-        if len(done) == 2:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(scoring.Progress, "advance", advance)
-        index.score(**options)
-
-
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
 @pytest.mark.parametrize("method", ["scan", "exact", "lsh-count", "multi-probe"])
 def test_a_stopped_run_goes_on(ingest, monkeypatch, tmp_path, method):
     index = ingest(VECTORS, shard_size=700)
-    interrupt(index, monkeypatch, angle=55, method=method, output=tmp_path / "out.parquet")
-    table = index.score(angle=55, method=method, output=tmp_path / "out.parquet")
-    assert table.attrs["lshdask"]["batches_resumed"] == 2
+    score = partial(index.score, angle=55, method=method, output=tmp_path / "out.parquet")
+    done, table = interrupt(monkeypatch, score), score()
+    assert 2 <= table.attrs["lshdask"]["batches_resumed"] == done
     assert table.equals(index.score(angle=55, method=method))
     assert os.listdir(tmp_path) == ["out.parquet"]
 
 
 def test_a_checkpoint_of_anything_else_is_never_used(ingest, monkeypatch, tmp_path):
     index, options = ingest(VECTORS, shard_size=700), {"angle": 55, "checkpoint": tmp_path / "c"}
-    interrupt(index, monkeypatch, **options)
+    interrupt(monkeypatch, lambda: index.score(**options))
     runs = [index.score(**options | other) for other in ({"angle": 56}, {"seed": 1})]
     runs.append(ingest(VECTORS[::-1], shard_size=700).score(**options))
     (saved,) = (tmp_path / "c").iterdir()

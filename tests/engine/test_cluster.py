@@ -1,30 +1,37 @@
 """Real `dask scheduler` and `dask worker` processes, on loopback, and what goes wrong with them."""
 
+import asyncio
 import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import dask.array as da
 import fsspec
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import yaml
-from distributed import Client
+from distributed import Client, LocalCluster
 from distributed.batched import BatchedSend
 from distributed.security import Security
 from helpers import LSHDASK, ROOT, clustered, command
 
 import lshdask
+from lshdask.engine import ingesting, sweeps, tasks
+from lshdask.engine.partials import Partials
 from lshdask.nightly_job.settings import Job
 
 CLUSTER = ROOT / "cluster"
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp", "threads_per_worker": 1, "memory_limit": 0}
+LOCAL |= {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 QUESTION = ["--angle", "55", "--method", "scan"]
 
 
@@ -143,6 +150,99 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
     assert not saved(output)
 
 
+HELD_UP = """
+import os, time
+from lshdask.store.chunks import Writer
+def hand_over(writer, hand_over=Writer.hand_over, sleep=time.sleep, pid=os.getpid()):
+    open(f"writing-{pid}", "w").close()
+    return sleep(1) or hand_over(writer)
+Writer.hand_over = hand_over
+"""
+
+
+def test_a_worker_may_die_while_it_ingests_or_holds_sums(job, port, tmp_path, monkeypatch):
+    monkeypatch.setattr(ingesting, "read_source", None)  # so that the client cannot stand in
+    monkeypatch.setattr(sweeps, "_DELIVERIES", 0)
+    source = da.from_array(clustered(16_000), (3000, -1))
+    with cluster(port, tmp_path) as (client, workers, start), ThreadPoolExecutor() as pool:
+        client.run(exec, HELD_UP, {})
+        made = pool.submit(lshdask.ingest, source, tmp_path / "s", shard_size=1000, client=client)
+        until((tmp_path / f"workers/writing-{workers[0].pid}").exists)
+        workers[0].kill()
+        start()
+        with made.result(200) as index:
+            facts = job[1].attrs["lshdask"]
+            assert lshdask.info(tmp_path / "s")["fingerprint"] == facts["fingerprint"]
+            client.wait_for_workers(2, timeout=120)
+            client.run(exec, SLOWLY, {})
+            holds, add = [], Partials.add
+
+            def kill_a_holder(partials, flight):
+                add(partials, flight)
+                holds.append(flight.address)
+                if holds.count(flight.address) == 3 and not partials.fetched and killed == []:
+                    killed.append(client.run(os.getpid, workers=[flight.address])[flight.address])
+                    os.kill(killed[0], signal.SIGKILL)
+
+            killed = []
+            monkeypatch.setattr(Partials, "add", kill_a_holder)
+            assert index.score(angle=55, method="scan").equals(job[1])
+            assert killed
+
+
+def test_an_adaptive_cluster_grows_from_nothing(job, monkeypatch):
+    sizes, score = [], tasks.score
+    with (
+        LocalCluster(n_workers=0, processes=False, **LOCAL) as local,
+        Client(local, set_as_default=False) as client,
+        lshdask.open(job[0], client=client) as index,
+    ):
+
+        def slowly(*args):
+            sizes.append(len(local.scheduler.workers))
+            time.sleep(0.3 * (max(sizes) < 8))
+            return score(*args)
+
+        slowly.__module__, slowly.__qualname__ = tasks.__name__, "score"
+        monkeypatch.setattr(tasks, "score", slowly)
+        local.adapt(minimum=0, maximum=8, interval="100ms")
+        assert index.score(angle=55, method="scan").equals(job[1])
+        assert max(sizes) == 8
+        until(lambda: not local.scheduler.workers)
+
+
+def test_an_index_outlives_a_restart_and_its_numbers_any_cluster(job):
+    asked = {"angle": 55, "method": "scan"}
+    with lshdask.open(job[0]) as index:
+        expected = index.count("1", **asked), index.pairs(**asked), index.dedupe(**asked)
+    with (
+        LocalCluster(n_workers=2, **LOCAL) as local,
+        Client(local, set_as_default=False) as client,
+        lshdask.open(job[0], client=client) as index,
+    ):
+        index.count("1", **asked)
+        client.restart()
+        found = index.count("1", **asked), index.pairs(**asked), index.dedupe(**asked)
+    assert [*map(pd.DataFrame.equals, found, expected)] == [True] * 3
+
+
+def test_an_asynchronous_client_is_refused_with_a_way_round(job):
+    async def main():
+        async with (
+            LocalCluster(n_workers=1, processes=False, asynchronous=True, **LOCAL) as local,
+            Client(local, asynchronous=True),
+        ):
+            with pytest.raises(lshdask.InputError, match="asynchronous.*in a thread"):
+                lshdask.open(job[0])
+            return await asyncio.to_thread(count, local.scheduler_address)
+
+    def count(address):
+        with lshdask.open(job[0], scheduler=address) as index:
+            return index.count("1", angle=180)["count"][0]
+
+    assert asyncio.run(main()) == 16_000
+
+
 def test_a_run_through_s3(job, port, tmp_path, s3):
     fs, bucket = s3
     with cluster(port, tmp_path) as (client, *_):
@@ -238,6 +338,7 @@ def test_the_manifests_hold_valid_settings_for_their_own_schedulers(tmp_path):
     compose = yaml.safe_load((CLUSTER / "compose.yaml").read_text())
     address = settings(compose["configs"]["nightly"]["content"]).cluster["scheduler"]
     assert address in compose["services"]["worker"]["command"]
+    assert sum("build" in service for service in compose["services"].values()) == 1
     assert not any("ports" in service for service in compose["services"].values())
 
     kinds = {d["kind"]: d for d in yaml.safe_load_all((CLUSTER / "kubernetes.yaml").read_text())}
@@ -246,7 +347,7 @@ def test_the_manifests_hold_valid_settings_for_their_own_schedulers(tmp_path):
 
 
 def test_dask_still_has_the_private_streams_that_we_hurry(client):
-    """If this fails, Dask has changed: mend `cluster._hurry`, or delete it."""
+    """If this fails, Dask has changed: mend `embedded._hurry`, or delete it."""
     cluster = client.cluster
     streams = [client.scheduler_comm, *(w.batched_stream for w in cluster.workers.values())]
     streams += [*cluster.scheduler.client_comms.values(), *cluster.scheduler.stream_comms.values()]

@@ -90,9 +90,7 @@ def test_a_full_disk_leaves_the_old_store(store, ingest, monkeypatch):
 def test_a_full_disk_leaves_the_old_output(ingest, tmp_path, monkeypatch):
     output = tmp_path / "out.parquet"
     output.write_text("yesterday")
-    monkeypatch.setattr(
-        pq, "write_table", lambda _, file, **__: file.write(b"PAR1") and disk_full()
-    )
+    monkeypatch.setattr(pq.ParquetWriter, "write_table", disk_full)
     with pytest.raises(OSError, match="space"):
         ingest(VECTORS).score(angle=60, output=output)
     assert output.read_text() == "yesterday"

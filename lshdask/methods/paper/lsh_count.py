@@ -90,7 +90,7 @@ class LshCount(Bucketed):
         drawn = self.drawn / self.groups * rows / self.question.rows or self.budget(rows)
         tables, bits = self.group_tables, self.bits
         # A branch is entered only if it holds a sample.
-        looked = tables * (1 + bits * np.count_nonzero(self.hamming)) * (1 if self.sampled else 2)
+        looked = tables * (1.0 + bits * sum(map(bool, self.hamming))) * (1 if self.sampled else 2)
         for s in self.hamming:
             for depth in range(2, s + 1):
                 looked += min(tables * math.comb(bits, depth), drawn * bits / 2)

@@ -69,9 +69,8 @@ class Tally:
             for power, sums in enumerate(self.sums, 1):
                 np.add.at(sums.ravel(), places[inside] + r * tiles, copies[inside] ** float(power))
 
-    def survey(self, pivots: Rows, rng: np.random.Generator) -> Survey:
+    def survey(self, pivots: Rows, queries: Rows, rng: np.random.Generator) -> Survey:
         question, cells = self.question, self.cells
-        queries = pivots.take(slice(self.sums.shape[1]))
         family = question.draw(64, pivots, rng, centred=True)
         sketches = (
             directions(queries.vectors, cells.origin),

@@ -1,6 +1,6 @@
 """`scan`: check the rows that agree with the query on enough of its strongest planes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -36,7 +36,6 @@ class Slices(NamedTuple):
     sketcher: Sketcher
     cells: Cells | None
     order: np.ndarray
-    places: np.ndarray  # the inverse of `order`
     bits: np.ndarray  # [tile, plane, word]
     sketches: Sketches
     largest: np.ndarray  # each of the codes' sizes
@@ -87,8 +86,8 @@ class Scan(Estimator):
 
     @property
     def shares_planes(self) -> bool:
-        """With few tiles to visit, hashing a row anew for each shard would be much of the work."""
-        return bool(self.curve)
+        """With few tiles or many shards, hashing a row for each shard would be much of the work."""
+        return bool(self.curve) or self.question.shards > 8
 
     def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Cells:
         factors = self.question.draw(64, pivots, rng, centred=True).factors(rows.vectors)
@@ -113,25 +112,24 @@ class Scan(Estimator):
         for tile, start in enumerate(range(0, len(order), TILE)):
             part = slice(start, start + TILE)
             slice_tile(sketcher.fill(rows.take(order[part]), sketches.take(part)), bits[tile])
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
         largest, own = sketches.sizes.max(0, keepdims=True), salt(rng) + int(rows.ids[0])
-        return Slices(sketcher, layout, order, places, bits, sketches, largest, own)
+        return Slices(sketcher, layout, order, bits, sketches, largest, own)
 
     def pairs(self, table: Slices, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        sketches = table.sketcher.empty(len(queries.ids))
-        for start in range(0, len(queries.ids), TILE):
-            part = slice(start, start + TILE)
-            table.sketcher.fill(queries.take(part), sketches.take(part))
-        return self._scan(table, rows, queries, sketches)
+        return next(self.pairs_across([(table, rows, 0)], queries))
 
-    def borrowed_pairs(
-        self, table: Slices, rows: Rows, queries: Rows, theirs: Slices, first: int
-    ) -> Iterator[Pairs]:
-        if not theirs.sketcher.repeatable:
-            return self.pairs(table, rows, queries)
-        sketches = theirs.sketches.take(theirs.places[first : first + len(queries.ids)])
-        return self._scan(table, rows, queries, sketches)
+    def pairs_across(
+        self, shards: Sequence[tuple[Slices, Rows, int]], queries: Rows
+    ) -> Iterator[Iterator[Pairs]]:
+        sketches = None
+        for table, rows, first in shards:
+            if sketches is None or not self.shares_planes:
+                sketches = table.sketcher.empty(len(queries.ids))
+                for start in range(0, len(queries.ids), TILE):
+                    part = slice(start, start + TILE)
+                    table.sketcher.fill(queries.take(part), sketches.take(part))
+            these = slice(first, None)
+            yield self._scan(table, rows, queries.take(these), sketches.take(these))
 
     def own_pairs(self, table: Slices, rows: Rows, block: range) -> Iterator[Pairs]:
         return self._scan(

@@ -1,11 +1,11 @@
 """What `scan` knows of each vector besides its coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.core.simd import aligned, has_feature
+from lshdask.core.simd import aligned
 from lshdask.hashing.family import Family
 from lshdask.methods.codes import Coder, Codes, empty_codes
 from lshdask.methods.density import Gauge
@@ -23,11 +23,8 @@ class Sketches(NamedTuple):
     densities: np.ndarray  # log2 of its rough count
     names: np.ndarray  # from which its random draws follow
 
-    def take(self, which: Any) -> "Sketches":
-        if isinstance(which, slice):
-            return Sketches(*(column[which] for column in self))
-        taken = (aligned((len(which), *column.shape[1:]), column.dtype) for column in self)
-        return Sketches(*(c.take(which, 0, out, "clip") for c, out in zip(self, taken)))
+    def take(self, which: slice) -> "Sketches":
+        return Sketches(*(column[which] for column in self))
 
 
 class Sketcher(NamedTuple):
@@ -39,11 +36,6 @@ class Sketcher(NamedTuple):
     read: int
     sampled: int
     calibration: tuple[float, ...]
-
-    @property
-    def repeatable(self) -> bool:
-        """Whether no matmul is used, whose rounding of a row would depend on the rows beside it."""
-        return self.family.repeatable and (has_feature("avx2") or not self.gauge)
 
     def empty(self, rows: int) -> Sketches:
         return Sketches(

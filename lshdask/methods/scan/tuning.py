@@ -136,7 +136,7 @@ def _work(
         for s in thinnings
         for r in (0, 1)
     ]
-    # With cells a row is hashed once if the worker holds its shard, which it often does.
+    # With cells a row is hashed once for all the shards that a task has.
     meetings = np.where(routed, (shards + 5) / 3, shards + 1)
     fixed = meetings * np.reshape(hashing, (-1, 2))[:, routed.astype(int)]
     vote, routing, check = scan.pair_works()

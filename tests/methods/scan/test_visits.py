@@ -8,6 +8,7 @@ from helpers import (
     assert_rate,
     assert_unbiased,
     clustered,
+    interrupt,
     prepared,
     question,
     totals_over_seeds,
@@ -15,7 +16,7 @@ from helpers import (
 )
 
 import lshdask
-from lshdask.engine import plan, scoring, tasks
+from lshdask.engine import plan, tasks
 from lshdask.hashing.byte_planes import BytePlanes
 from lshdask.methods.scan import visits
 from lshdask.methods.scan.cells import directions
@@ -123,29 +124,16 @@ def test_the_numbers_do_not_depend_on_who_holds_what(ingest, always_bold, monkey
     vectors = clustered(7000, 96)
     vectors[::7] = vectors[3::7]
     index, asked = ingest(vectors, tmp_path / "s", shard_size=2048), {"angle": 53, "method": "scan"}
-    borrowed, borrow = [], Scan.borrowed_pairs
-    monkeypatch.setattr(
-        Scan,
-        "borrowed_pairs",
-        lambda *args: borrowed.append(args[4].sketcher.repeatable) or borrow(*args),
-    )
+    sizes, across = [], Scan.pairs_across
+    monkeypatch.setattr(Scan, "pairs_across", lambda *a: sizes.append(len(a[1])) or across(*a))
     expected = index.score(**asked)
-    assert borrowed[0]
+    assert max(sizes) > 1
     with lshdask.open(tmp_path / "s", workers=2) as apart:
         assert apart.score(**asked).equals(expected)
 
-    done = []
-
-    def stop(progress, _):
-        done.extend([1] * progress._name.startswith("Scoring"))
-        if len(done) == 3:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(scoring.Progress, "advance", stop)
-        index.score(**asked, checkpoint=tmp_path / "c")
+    done = interrupt(monkeypatch, lambda: index.score(**asked, checkpoint=tmp_path / "c"), after=3)
     resumed = index.score(**asked, checkpoint=tmp_path / "c")
-    assert resumed.attrs["lshdask"]["batches_resumed"] == 3
+    assert resumed.attrs["lshdask"]["batches_resumed"] == done >= 3
     assert resumed.equals(expected)
 
 

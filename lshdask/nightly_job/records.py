@@ -1,0 +1,55 @@
+"""The job's records: `latest.json`, and each run's `run.json`."""
+
+import json
+import posixpath
+import re
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+from lshdask.core.errors import InputError
+from lshdask.core.files import locate, replacing
+from lshdask.nightly_job.settings import Job
+
+FORMAT = 1
+RUN = re.compile(r"\d{4}-\d\d-\d\dT[\d.]+Z-[0-9a-f]{6}")
+
+Record = dict[str, Any]
+
+
+def stamp(moment: datetime) -> str:
+    return f"{moment:%Y-%m-%dT%H%M%S.%f}Z"
+
+
+def new_run() -> str:
+    return f"{stamp(datetime.now(UTC))}-{uuid.uuid4().hex[:6]}"
+
+
+def write(location: str, record: Record) -> None:
+    with replacing(location) as file:
+        file.write(json.dumps({"format": FORMAT} | record, indent=1).encode())
+
+
+def read(location: str, *needed: str) -> Record | None:
+    """None if there is no such file."""
+    fs, path = locate(location)
+    try:
+        record = json.loads(fs.cat_file(path))
+        if record["format"] <= FORMAT and all(record[name] for name in ("run", *needed)):
+            return record
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, TypeError, KeyError):
+        pass
+    raise InputError(f"{location} is damaged, or of a newer lshdask")
+
+
+def latest(job: Job) -> Record | None:
+    return read(f"{job.folder}/latest.json", "result")
+
+
+def names_in(folder: str) -> list[str]:
+    """Newest first, as names start with a time."""
+    fs, path = locate(folder)
+    listed = fs.ls(path, detail=False) if fs.exists(path) else []
+    return sorted({posixpath.basename(name.rstrip("/")) for name in listed}, reverse=True)
