@@ -1,6 +1,7 @@
 """Run the notebooks, and store them with their outputs: `make notebooks`."""
 
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -30,5 +31,5 @@ def _is_kept(output: nbformat.NotebookNode) -> bool:
 
 
 if __name__ == "__main__":
-    for notebook in sorted(FOLDER.glob("*.ipynb")):
+    for notebook in map(Path, sys.argv[1:]) if sys.argv[1:] else sorted(FOLDER.glob("*.ipynb")):
         refresh(notebook)

@@ -17,7 +17,8 @@ def outputs(notebook, folder):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_from_top_to_bottom(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    need_hub(re.search(r'"(hf://.*?)"', "".join(cell.source for cell in notebook.cells))[1])
+    named = re.search(r'"(hf://.*?)"', "".join(cell.source for cell in notebook.cells))
+    need_hub(named[1] if named else "hf://sentence-transformers/all-MiniLM-L6-v2")
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook, tmp_path))
 
 

@@ -9,14 +9,25 @@ from pathlib import Path
 for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE"):
     os.environ.pop(_name, None)
 
-from jobs.benchmark import cluster, methods, parts, speed, usability  # noqa: E402
+from jobs.benchmark import (  # noqa: E402
+    cluster,
+    duplicates,
+    methods,
+    parts,
+    simulation,
+    speed,
+    updates,
+    usability,
+)
 from jobs.benchmark.data import Setting  # noqa: E402
 from lshdask.cli import guarded  # noqa: E402
 
 SUITES = [
     *(speed.speed, speed.peers, speed.cpu, speed.metrics, speed.growth),
     *(methods.methods, methods.crossover),
-    *(cluster.workers, cluster.memory),
+    *(cluster.workers, cluster.shards, cluster.folder, cluster.large, cluster.memory),
+    *(simulation.simulation, updates.update, updates.nights),
+    *(duplicates.pairs, duplicates.dedupe, duplicates.crowds),
     *(parts.sampler, parts.families, parts.groups),
     *(usability.ingest, usability.formats, usability.latency),
 ]
@@ -24,7 +35,7 @@ SUITES = [
 
 def main(argv: list[str]) -> int:
     suites = {suite.__name__: suite for suite in SUITES}
-    listed = "\n".join(f"  {name:9} {suite.__doc__}" for name, suite in suites.items())
+    listed = "\n".join(f"  {name:10} {suite.__doc__}" for name, suite in suites.items())
     parser = argparse.ArgumentParser(
         prog="python -m jobs.benchmark",
         description=__doc__,
@@ -36,7 +47,9 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--glove", type=Path, help="the GloVe text file that `glove` stands for")
     parser.add_argument("--angle", type=float, help="instead of 50 for glove and 60 for the rest")
     parser.add_argument("--rows", type=int, help="use only so many, chosen at random")
-    parser.add_argument("--peers", nargs="*", default=[], help="only these, such as 'FAISS HNSW'")
+    parser.add_argument(
+        "--peers", nargs="*", default=[], help="only these, such as 'FAISS HNSW' or scan"
+    )
     parser.add_argument("--repeat", type=int, default=1, help="runs, with seeds from 0 up")
     parser.add_argument("--data", type=Path, default=Path("data"), help="for vectors and plots")
     cut = argv.index("--") if "--" in argv else len(argv)

@@ -18,7 +18,6 @@ HUB = {
     "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
     "xlmr": "hf://FacebookAI/xlm-roberta-base",
 }
-TEXTS = {"lines": texts.lines, "sentences": texts.sentences}
 PHRASES = 1_900_000
 CHECKED = 4096  # rows whose true counts are worked out
 
@@ -27,6 +26,28 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     vectors = np.array(vectors, np.float32)
     vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-30
     return vectors
+
+
+def clusters(rows: int = 10_000_000, dimensions: int = 96) -> np.ndarray:
+    """Clusters of unlike sizes and widths within topics, shuffled. A tenth are near-duplicates."""
+    rng = np.random.default_rng(0)
+
+    def normal(count: int) -> np.ndarray:
+        return rng.standard_normal((count, dimensions), np.float32)
+
+    count = rows // 200
+    centres = normal(count) + 0.7 * normal(300)[rng.integers(300, size=count)] + 0.4 * normal(1)
+    sizes, widths = rng.lognormal(0, 1, count), rng.uniform(0.6, 1.2, (count, 1)).astype(np.float32)
+    vectors = np.empty((rows, dimensions), np.float32)
+    for block in np.array_split(vectors, 100):
+        which = rng.choice(count, len(block), p=sizes / sizes.sum())
+        block[:] = centres[which] + widths[which] * normal(len(block))
+    for some in np.array_split(rng.choice(rows, rows // 10, replace=False), 100):
+        vectors[some] = vectors[rng.integers(rows, size=len(some))] + 0.1 * normal(len(some))
+    return vectors
+
+
+MADE = {"lines": texts.lines, "sentences": texts.sentences, "clusters": clusters}
 
 
 @dataclass(frozen=True)
@@ -80,7 +101,7 @@ class Setting:
         return map(self.load, self.sets or defaults)
 
     def load(self, name: str, rows: int | None = None) -> Data:
-        rows, known = rows or self.rows, name in (*HUB, *TEXTS, "glove", "phrases")
+        rows, known = rows or self.rows, name in (*HUB, *MADE, "glove", "phrases")
         stem = name if known else hashlib.sha256(name.encode()).hexdigest()[:12]
         whole = self.data / f"{stem}.npy"
         if not whole.exists():
@@ -104,8 +125,8 @@ class Setting:
         return self.glove
 
     def _vectors(self, name: str) -> np.ndarray:
-        if name in TEXTS:
-            return TEXTS[name]()
+        if name in MADE:
+            return MADE[name]()
         if name != "phrases":
             source = self.glove_file() if name == "glove" else HUB.get(name, name)
             return np.concatenate([b.vectors for b in read_source(source, Reading(), "angle")])

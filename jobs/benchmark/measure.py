@@ -15,6 +15,10 @@ import psutil
 
 import lshdask
 from jobs.benchmark.data import CHECKED, Data
+from lshdask.core.metrics import METRICS
+from lshdask.core.options import Ranges
+from lshdask.methods.estimator import Estimator, Question
+from lshdask.methods.registry import METHODS
 
 LSHDASK = [sys.executable, "-m", "lshdask"]
 
@@ -60,21 +64,35 @@ class Scored(NamedTuple):
     facts: dict[str, Any]
 
 
-def score(source: Path, *flags: Any, env: Mapping[str, str] | None = None) -> Scored:
+def score(
+    source: Path, *flags: Any, env: Mapping[str, str] | None = None, command: str = "score"
+) -> Scored:
     """The whole command: start-up, reading, hashing, counting, the audit and writing."""
     with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
         output = Path(scratch, "density.parquet")
-        done = run(*LSHDASK, "score", source, *flags, "-o", output, "--quiet", env=env)
+        done = run(*LSHDASK, command, source, *flags, "-o", output, "--quiet", env=env)
         return Scored(done, pd.read_parquet(output), lshdask.info(output))
 
 
-def compile_kernels(data: Data, *flags: Any, env: Mapping[str, str] | None = None) -> float:
+def compile_kernels(
+    data: Data, *flags: Any, env: Mapping[str, str] | None = None, command: str = "score"
+) -> float:
     """Fill the caches with a run that is just large enough to use cells, and return its time."""
     with tempfile.TemporaryDirectory(dir=data.path.parent) as scratch:
         rng, path = np.random.default_rng(0), Path(scratch, "clusters.npy")
         centres = rng.standard_normal((300, 64), np.float32)
         np.save(path, centres.repeat(200, 0) + 0.6 * rng.standard_normal((60_000, 64), np.float32))
-        return score(path, "--angle", 45, "--method", "scan", *flags, env=env).run.seconds
+        return score(
+            path, "--angle", 45, "--method", "scan", *flags, env=env, command=command
+        ).run.seconds
+
+
+def estimator_of(facts: dict[str, Any]) -> Estimator:
+    """The method of a result for angles, with its parameters."""
+    given = {n: tuple(v) if isinstance(v, list) else v for n, v in facts["parameters"].items()}
+    ranges, rows = Ranges(METRICS["angle"], (tuple(facts["ranges"][0]),)), facts["rows"]
+    shape = facts["dimensions"], rows, -(-rows // facts["shards"])
+    return METHODS[facts["method"]](Question(ranges, *shape, given.pop("family", ""), 0), **given)
 
 
 def judged(counts: np.ndarray, truth: np.ndarray) -> tuple[float, float]:

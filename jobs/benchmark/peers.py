@@ -59,7 +59,7 @@ def _scaled(data: Data, search: Callable[[np.ndarray], np.ndarray]) -> tuple[flo
     return (time.perf_counter() - start) * len(data.vectors) / len(queries), counts
 
 
-def _in_memory(data: Data) -> np.ndarray:
+def in_memory(data: Data) -> np.ndarray:
     vectors = np.load(data.path)
     for start in range(0, len(vectors), 2**14):
         vectors[start : start + 2**14] = unit(vectors[start : start + 2**14])
@@ -73,7 +73,7 @@ def _in_range(index: Any, data: Data, queries: np.ndarray) -> np.ndarray:
 def faiss_flat(data: Data) -> Results:
     import faiss
 
-    vectors = _in_memory(data)
+    vectors = in_memory(data)
     index = faiss.IndexFlatIP(vectors.shape[1])
     built = timed(lambda: index.add(vectors))
     seconds, counts = _scaled(data, partial(_in_range, index, data))
@@ -85,7 +85,7 @@ def scikit_learn(data: Data) -> Results:
 
     # The chord between unit vectors takes its fast path, which the cosine metric lacks.
     model = NearestNeighbors(radius=(2 - 2 * data.floor) ** 0.5, algorithm="brute", n_jobs=-1)
-    model.fit(_in_memory(data))
+    model.fit(in_memory(data))
 
     def search(queries: np.ndarray) -> np.ndarray:
         return np.array([*map(len, model.radius_neighbors(queries, return_distance=False))])
@@ -123,7 +123,7 @@ if __name__ == "__main__":
     name, path, angle, *goal = sys.argv[1:]
     given = Data(path, Path(path), float(angle))
     found = (
-        SWEPT[name](given, _in_memory(given), Goal(*map(float, goal)))
+        SWEPT[name](given, in_memory(given), Goal(*map(float, goal)))
         if name in SWEPT
         else FIXED[name](given)
     )

@@ -232,7 +232,7 @@ def test_an_asynchronous_client_is_refused_with_a_way_round(job):
             LocalCluster(n_workers=1, processes=False, asynchronous=True, **LOCAL) as local,
             Client(local, asynchronous=True),
         ):
-            with pytest.raises(lshdask.InputError, match="asynchronous.*in a thread"):
+            with pytest.raises(lshdask.InputError, match=r"asynchronous.*in a thread"):
                 lshdask.open(job[0])
             return await asyncio.to_thread(count, local.scheduler_address)
 

@@ -80,7 +80,7 @@ def test_a_fault_is_named_by_its_place_in_the_whole(ingest, tmp_path):
     vectors = VECTORS.copy()
     vectors[2222, 3] = np.nan
     np.save(tmp_path / "v.npy", vectors)
-    with pytest.raises(InputError, match="row 2222 .* NaN"):
+    with pytest.raises(InputError, match=r"row 2222 .* NaN"):
         ingest(tmp_path / "v.npy", tmp_path / "s")
     with pytest.raises(InputError, match="2,499 keys for 2,500"):
         ingest(SOURCES["parquet"](tmp_path / "p"), tmp_path / "s", keys=KEYS[1:])

@@ -1,0 +1,100 @@
+"""Suites on a table that changes."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import lshdask
+from jobs.benchmark.data import Data, Setting, unit
+from jobs.benchmark.measure import LSHDASK, Table, accuracy, compile_kernels, run
+
+_NIGHTS = 30
+
+
+def _save(path: Path, vectors: np.ndarray, rows: np.ndarray) -> None:
+    out = np.lib.format.open_memmap(path, "w+", np.float32, (len(rows), vectors.shape[1]))
+    for start in range(0, len(rows), 2**16):
+        out[start : start + 2**16] = vectors[rows[start : start + 2**16]]
+    out.flush()
+
+
+def _judged(path: Path, angle: float, table: pd.DataFrame) -> dict[str, str]:
+    data = Data("", path, angle)
+    return accuracy([table], data.sample, data.truth)
+
+
+def update(setting: Setting) -> None:
+    """0.5% of the rows removed, 1% added, the rest shuffled: the job, and `score` from stores."""
+    table = Table()
+    for data in setting.each("lines"):
+        compile_kernels(data)
+        order = np.random.default_rng(0).permutation(rows := len(data.vectors))
+        shuffled = np.random.default_rng(1).permutation(order[: -rows // 200])
+        with tempfile.TemporaryDirectory(dir=setting.data) as scratch:
+            source, job, out = (Path(scratch, name) for name in ("v.npy", "job.toml", "out"))
+            job.write_text(f'source = "v.npy"\nfolder = "out"\nscore.angle = {data.angle}')
+            seconds, records = [], []
+            for today in (np.sort(order[rows // 100 :]), shuffled, None):
+                if today is not None:
+                    _save(source, data.vectors, today)
+                seconds.append(run(*LSHDASK, "nightly", job).seconds)
+                records.append(json.loads((out / "latest.json").read_text()))
+            second = lshdask.info(out / records[1]["result"])
+            line = (
+                *LSHDASK,
+                "score",
+                second["store"],
+                "--angle",
+                data.angle,
+                "-o",
+                out / "d.parquet",
+            )
+            updated = run(*line, "--previous", out / records[0]["result"]).seconds
+            counts, facts = pd.read_parquet(out / "d.parquet"), lshdask.info(out / "d.parquet")
+            print(*map(facts.get, ("parameters", "timings", "update")), file=sys.stderr)
+            full = run(*line).seconds
+            table.add(
+                {"data": data.name, "full": f"{full:.0f} s", "update": f"{updated:.0f} s"}
+                | {"share": f"{updated / full:.2f}"}
+                | {"job: first, second, unchanged": ", ".join(f"{s:.0f} s" for s in seconds)}
+                | _judged(source, data.angle, counts)
+            )
+
+
+def nights(setting: Setting) -> None:
+    """30 nights that each remove 1% of the rows and add 1%; one cluster leaves and one comes."""
+    table, rng = Table(), np.random.default_rng(0)
+    for data in setting.each("minilm"):
+        vectors, ranked = unit(data.vectors), data.sample[np.argsort(-data.truth)]
+        leaving = vectors @ vectors[ranked[0]] >= data.floor
+        centre = next(
+            row for row in ranked if not leaving[row] and vectors[row] @ vectors[ranked[0]] < 0.3
+        )
+        coming = (vectors @ vectors[centre] >= data.floor) & ~leaving
+        present, step = ~coming & (rng.random(len(vectors)) < 0.75), len(vectors) * 3 // 400
+        unused, counts = ~present & ~coming, None
+        with tempfile.TemporaryDirectory(dir=setting.data) as scratch:
+            for night in range(_NIGHTS + 1):
+                if night:
+                    present[rng.choice(np.flatnonzero(present), step, replace=False)] = False
+                    new = rng.choice(np.flatnonzero(unused), step, replace=False)
+                    present[new], unused[new] = True, False
+                    present &= ~(leaving & (rng.random(len(vectors)) < 0.9 * (night == 10)))
+                    present |= coming & (night == 20)
+                rows, path = rng.permutation(np.flatnonzero(present)), Path(scratch, f"{night}.npy")
+                store = Path(scratch, f"{night % 2}.zarr")
+                with lshdask.ingest(vectors[rows], store, overwrite=True) as index:
+                    counts = index.score(angle=data.angle, previous=counts)
+                if night % 10 == 0:
+                    _save(path, vectors, rows)
+                    facts = counts.attrs["lshdask"]
+                    table.add(
+                        {"night": night, "updates in a row": facts.get("updates", 0)}
+                        | {"time": f"{facts['timings']['total']:.1f} s", "method": facts["method"]}
+                        | {"clusters": f"{leaving.sum():,}, {coming.sum():,}"}
+                        | _judged(path, data.angle, counts)
+                    )
