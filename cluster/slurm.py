@@ -17,6 +17,10 @@ from dask_jobqueue import SLURMCluster
 from distributed.security import Security
 
 
+async def _submitted(cluster: SLURMCluster) -> None:
+    await cluster
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--jobs", type=int, default=4)
@@ -52,14 +56,15 @@ def main(argv: list[str] | None = None) -> int:
         if args.show:
             print(cluster.job_script())
             return 0
-        # Jobs may wait in the queue for any time.
-        env = {"DASK_LSHDASK__WORKER_TIMEOUT": "1e999"} | dict(os.environ)
+        # Jobs may wait long in the queue.
+        env = {"DASK_LSHDASK__WORKER_TIMEOUT": "365 days"} | dict(os.environ)
         for name in ("ca_file", "client_cert", "client_key"):
             path = Path(keys, name)
             path.write_text(getattr(security, f"tls_{name}"))
             setting = name.replace("client_", "client__").upper()
             env[f"DASK_DISTRIBUTED__COMM__TLS__{setting}"] = str(path)
         cluster.scale(jobs=args.jobs)
+        cluster.sync(_submitted, cluster)  # so that a job that sbatch refuses is not waited for
         return subprocess.call([*args.command, "--scheduler", cluster.scheduler_address], env=env)
 
 

@@ -147,9 +147,8 @@ def _running(request: Request, *listed: Any) -> Iterator[Run]:
         folder = request.checkpoint or beside
         if listed and not folder:  # which is where pairs are gathered
             folder = owned.enter_context(tempfile.TemporaryDirectory())
-        saved = Checkpoint(folder, shards.store, question, options) if folder else None
-        if saved and (listed or other):
-            saved = saved.of(*listed, other and other.fingerprint)
+        more = [*listed, other.fingerprint] if other else listed
+        saved = Checkpoint(folder, shards.store, question, options, *more) if folder else None
         yield Run(shards, question, options, saved, request.progress, other)
         if request.output is not None:
             files.clear_leftovers(request.output, shards.store.url)

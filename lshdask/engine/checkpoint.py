@@ -47,13 +47,13 @@ class Checkpoint:
     """A file in a folder, named by a digest of the data and the options, and files of pairs."""
 
     def __init__(
-        self, folder: Location, store: Store, question: Question, options: Options
+        self, folder: Location, store: Store, question: Question, options: Options, *more: Any
     ) -> None:
         self.question = question
         given = asdict(options) | {"error": options.wanted}
         facts = [store.fingerprint, question.metric.name, question.ranges.spans, given]
         self.tuned = tunes(configure(question, options), options)  # which the key does not tell
-        self.key, self.folder = _digest(facts), absolute(folder)
+        self.key, self.folder = _digest([*facts, *more]), absolute(folder)
         self._keys, self._due = {self.key}, 0.0
 
     @property

@@ -17,6 +17,7 @@ from distributed.system import MEMORY_LIMIT
 
 from lshdask.core.errors import InputError, LshdaskError, warn
 from lshdask.core.options import whole
+from lshdask.core.progress import duration
 from lshdask.core.version import VERSION
 from lshdask.engine.embedded import alive, embed
 
@@ -159,8 +160,8 @@ class Cluster:
                         f"the cluster has no workers, after {waited:.0f} s of waiting"
                     )
                 if waited > 10 and not said:
-                    said, limit = True, f" up to {patience:.0f} s" * (patience < float("inf"))
-                    warn(f"the cluster has no workers; waiting{limit} for one")
+                    said = True
+                    warn(f"the cluster has no workers; waiting up to {duration(patience)} for one")
                 time.sleep(0.05)
         return found
 

@@ -140,6 +140,8 @@ class Shards:
                     ):
                         self._held[address].pop(batch.shard, None)
                 yield flight._replace(last=not load[address])
+            if not work.warm:
+                self.release()
         except BaseException:
             self.release()  # what is held may be a failed task
             for flight in flying.values():

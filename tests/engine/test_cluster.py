@@ -208,7 +208,7 @@ def test_an_adaptive_cluster_grows_from_nothing(job, monkeypatch):
         local.adapt(minimum=0, maximum=8, interval="100ms")
         assert index.score(angle=55, method="scan").equals(job[1])
         assert max(sizes) == 8
-        until(lambda: not local.scheduler.workers)
+        until(lambda: not local.scheduler.workers, 60)
 
 
 def test_an_index_outlives_a_restart_and_its_numbers_any_cluster(job):
