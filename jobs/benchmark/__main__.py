@@ -33,9 +33,13 @@ SUITES = [
 ]
 
 
+def _about(suite: object) -> str:
+    return (suite.__doc__ or "").splitlines()[0]
+
+
 def main(argv: list[str]) -> int:
     suites = {suite.__name__: suite for suite in SUITES}
-    listed = "\n".join(f"  {name:10} {suite.__doc__}" for name, suite in suites.items())
+    listed = "\n".join(f"  {name:10} {_about(suite)}" for name, suite in suites.items())
     parser = argparse.ArgumentParser(
         prog="python -m jobs.benchmark",
         description=__doc__,

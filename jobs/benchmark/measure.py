@@ -89,7 +89,7 @@ def compile_kernels(
 
 def estimator_of(facts: dict[str, Any]) -> Estimator:
     """The method of a result for angles, with its parameters."""
-    given = {n: tuple(v) if isinstance(v, list) else v for n, v in facts["parameters"].items()}
+    given: Any = {n: tuple(v) if type(v) is list else v for n, v in facts["parameters"].items()}
     ranges, rows = Ranges(METRICS["angle"], (tuple(facts["ranges"][0]),)), facts["rows"]
     shape = facts["dimensions"], rows, -(-rows // facts["shards"])
     return METHODS[facts["method"]](Question(ranges, *shape, given.pop("family", ""), 0), **given)

@@ -76,14 +76,18 @@ def _sweep(method: Estimator, on: Any) -> tuple[Sweep, Any, list, float]:
 
 
 def simulation(setting: Setting) -> None:
-    """How busy 64 workers are kept by a plan for 100 million rows, paced by a real run."""
+    """How busy 64 workers are kept by a plan for 100 million rows, paced by a real run.
+
+    `-- 4` makes the sleeps four times shorter, which is harder on the client.
+    """
     data = next(setting.each("lines"))
     compile_kernels(data)
     facts = score(data.path, "--angle", data.angle).facts
     method = estimator_of(facts)
     *_, batches, building = _sweep(method, None)
     counted = sum(batch.work for batch in batches) + facts["shards"] * building
-    _PLAN["pace"] = CPU_COUNT * facts["timings"]["count"] / counted
+    hurry = float(setting.flags[-1]) if setting.flags else 1
+    _PLAN["pace"] = CPU_COUNT * facts["timings"]["count"] / counted / hurry
     size = default_shard_rows(_ROWS, 4 * facts["dimensions"], _MEMORY)
     method = replace(method, question=replace(method.question, rows=_ROWS, shard_rows=size))
     fakes = {"load": _load, "arrange": _nothing, "build": _nothing, "run": _run, "add_up": _add_up}

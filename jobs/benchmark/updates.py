@@ -43,7 +43,7 @@ def update(setting: Setting) -> None:
                     _save(source, data.vectors, today)
                 seconds.append(run(*LSHDASK, "nightly", job).seconds)
                 records.append(json.loads((out / "latest.json").read_text()))
-            second = lshdask.info(out / records[1]["result"])
+            first, second = (lshdask.info(out / record["result"]) for record in records[:2])
             line = (
                 *LSHDASK,
                 "score",
@@ -56,7 +56,9 @@ def update(setting: Setting) -> None:
             updated = run(*line, "--previous", out / records[0]["result"]).seconds
             counts, facts = pd.read_parquet(out / "d.parquet"), lshdask.info(out / "d.parquet")
             print(*map(facts.get, ("parameters", "timings", "update")), file=sys.stderr)
-            full = run(*line).seconds
+            # This leaves start-up and writing out of the full run, but not out of the update.
+            full = first["timings"]["total"] - first["timings"]["ingest"]
+            print(first["parameters"], first["audit"]["error"], file=sys.stderr)
             table.add(
                 {"data": data.name, "full": f"{full:.0f} s", "update": f"{updated:.0f} s"}
                 | {"share": f"{updated / full:.2f}"}

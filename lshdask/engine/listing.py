@@ -32,6 +32,7 @@ from lshdask.methods.exact import Exact
 from lshdask.methods.registry import configure
 
 _CROWD = 4096  # neighbours beyond which one cluster's pairs could overfill a task
+_GLANCE, _MANY = 48, 1e9  # rows that are looked at first, where there could be so many pairs
 _STEP = 2**20  # pairs at a time
 
 
@@ -92,35 +93,35 @@ def sweep_pairs(
     shards, question, options, checkpoint, progress, other = run
     assert checkpoint
     asked, state = run.asked(copies, once=True), checkpoint.load()
-    if state:
-        pivots, truth = (
-            take_pivots(shards, question, copies, None if other else sample),
-            state.truth,
-        )
-    else:
-        rows, queries = max(int(np.count_nonzero(copies.counts)), 1), other.rows if other else None
-        smaller = replace(question, rows=rows, shard_rows=min(rows, question.shard_rows))
-        exact = exact_is_enough(smaller, options, queries)
-        plan = make_plan(
-            shards,
-            Exact(question, 1) if exact else configure(question, options),
-            options,
-            progress,
-            audited=True,
-            copies=copies,
-            other=other,
-            sample=sample,
-            recall=wish.recall,
-            skipping=skipping,
-        )
-        pivots, truth = plan.pivots, plan.truth
-        asking = other.rows if other else int(copies.counts.sum()) / 2
-        if (predicted := identical + asking * truth.sum() / max(len(truth), 1)) > wish.most:
-            fit = _fitting(run, plan, copies, (wish.most - identical) / (predicted - identical))
+    rows, queries = int(copies.counts.sum()), other.rows if other else None
+    asking = queries or rows / 2
+
+    def planned(estimator: Estimator, sample: Sample, caution: float) -> Plan:
+        """Refuses a range whose pairs are too many, by so many standard errors."""
+        given: dict[str, Any] = {"copies": copies, "other": other, "sample": sample}
+        given |= {"audited": True, "recall": wish.recall, "skipping": skipping}
+        plan = make_plan(shards, estimator, options, progress, **given)
+        counts = plan.truth[:, 0] if len(plan.truth) else np.zeros(1)
+        found, error = asking * counts.mean(), asking * counts.std() / len(counts) ** 0.5
+        if identical + found - caution * error > wish.most:
+            fit = _fitting(run, plan, copies, (wish.most - identical) / found)
             raise InputError(
-                f"about {float(f'{predicted:.2g}'):,.0f} pairs are in this range, more than "
-                f"--max-pairs ({wish.most:,}); {fit}"
+                f"about {float(f'{identical + found:.2g}'):,.0f} pairs are in this range, more "
+                f"than --max-pairs ({wish.most:,}); {fit}"
             )
+        return plan
+
+    if state:
+        truth = state.truth
+        pivots = take_pivots(shards, question, copies, None if other else sample)
+    else:
+        distinct, exact = max(int(np.count_nonzero(copies.counts)), 1), Exact(question, 1)
+        smaller = replace(question, rows=distinct, shard_rows=min(distinct, question.shard_rows))
+        if asking * rows > max(wish.most, _MANY):  # then the pilot itself may be long
+            planned(exact, Sample(sample.ids[:_GLANCE], 0), caution=3)
+        enough = exact_is_enough(smaller, options, queries)
+        plan = planned(exact if enough else configure(question, options), sample, caution=0)
+        pivots, truth = plan.pivots, plan.truth
     most = truth.max(initial=0)
     densest = max(truth.sum() / max(len(truth), 1), most * (most > _CROWD), 1)
     sweep = Sweep(shards, asked, copies.counts, densest)
@@ -134,7 +135,7 @@ def sweep_pairs(
 def _fitting(run: Run, plan: Plan, copies: Copies, share: float) -> str:
     """Advice on a range that holds somewhat less than this share of the pairs."""
     shards, question, metric = run.shards, run.question, run.question.metric
-    some = slice(max(int(2e7 / plan.truth.mean()), 64))
+    some = slice(max(int(5e6 / plan.truth.mean()), 24))
     queries = shards.cluster.submit(Rows.take, plan.queries, some)
     exact, each = Exact(question, 1), shards.each()
     work = Work(exact, probes.histogram, each, lambda _: (queries,), copies=copies.counts)

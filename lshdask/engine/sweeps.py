@@ -67,7 +67,7 @@ class Sweep:
     def run(
         self,
         state: State,
-        pivots: Future,
+        pivots: Future | None,
         checkpoint: Checkpoint | None,
         progress: Progress,
         name: str,
