@@ -77,7 +77,7 @@ def cluster(port, folder, workers=2, env=None, security=None, worker_env=None):
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory, client):
-    """A store of some hundred batches, and the numbers of an undisturbed run."""
+    """A store of some thirty batches, and the numbers of an undisturbed run."""
     store = tmp_path_factory.mktemp("job") / "s.zarr"
     with lshdask.ingest(clustered(16_000), store, shard_size=1000, client=client) as index:
         return store, index.score(angle=55, method="scan")
@@ -90,7 +90,9 @@ def assert_same(output, expected):
 SLOWLY = """
 import time
 from lshdask.engine import tasks
-tasks.score = lambda *args, score=tasks.score, sleep=time.sleep: sleep(0.2) or score(*args)
+def score(*args, score=tasks.score, sleep=time.sleep, tasks=tasks):
+    return sleep(getattr(tasks, "pause", 0.2)) or score(*args)
+tasks.score = score
 """
 
 
@@ -133,7 +135,7 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
         return sum(np.load(path)["done"].sum() for path in saved(output))
 
     with cluster(port, tmp_path) as (client, *_):
-        client.run(exec, SLOWLY, {})  # so that the run cannot end before the signal
+        client.run(exec, SLOWLY + "tasks.pause = 1", {})  # so that no run ends before its signal
         for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
             with scoring(job[0], output, client) as run:
                 until(lambda: progress() > done[-1])
@@ -142,6 +144,7 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
                 assert "Traceback" not in run.stderr.read()
             assert not output.exists()
             done.append(progress())
+        client.run(exec, SLOWLY + "tasks.pause = 0", {})
         with scoring(job[0], output, client) as run:
             assert run.wait(200) == 0
     facts = lshdask.info(output)
