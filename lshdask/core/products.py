@@ -2,7 +2,8 @@
 
 AVX2 multiplies 32 pairs of bytes at once into 16-bit lanes. A vector is *short* if its values lie
 within PEAK and its length within LENGTH. By Cauchy-Schwarz the product of two then fits in 16 bits,
-so the lanes may wrap on the way and need never be widened.
+so the lanes may wrap on the way and need never be widened. VNNI sums four products in each 32-bit
+lane with one instruction, and gives the same numbers.
 """
 
 from typing import Any, NamedTuple
@@ -31,13 +32,19 @@ class Panel(NamedTuple):
     """Short vectors laid out for `products`, where each takes a lane."""
 
     vectors: np.ndarray
-    packed: np.ndarray  # [vector // LANES, dimension // 2, vector % LANES, dimension % 2]
+    packed: np.ndarray  # [vector // LANES, dimension // n, vector % LANES, dimension % n]
 
     @classmethod
     def of(cls, vectors: np.ndarray) -> "Panel":
-        packed = aligned((-(-len(vectors) // LANES), vectors.shape[1] // 2, LANES, 2), np.uint8)
-        _pack(vectors.view(np.uint16), packed.view(np.uint16).reshape(packed.shape[:3]))
+        n = _lane_bytes()
+        packed = aligned((-(-len(vectors) // LANES), vectors.shape[1] // n, LANES, n), np.uint8)
+        lanes = packed.view(f"u{n}").reshape(packed.shape[:3])
+        _pack(vectors.view(lanes.dtype), lanes, 256**n // 255)
         return cls(vectors, packed)
+
+
+def _lane_bytes() -> int:
+    return 4 if has_feature("avx512vnni") else 2
 
 
 def products(panel: Panel, rows: np.ndarray) -> np.ndarray:
@@ -55,12 +62,12 @@ def products(panel: Panel, rows: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _pack(pairs: np.ndarray, packed: np.ndarray) -> None:
-    """Transpose pairs of bytes, and add PEAK to each byte with no carry between the two."""
+def _pack(lanes: np.ndarray, packed: np.ndarray, ones: int) -> None:
+    """Transpose lanes of bytes, and add PEAK to each byte with no carry between them."""
     for i in range(len(packed) * LANES):
-        for k in range(pairs.shape[1]):
-            pair = pairs[i, k] if i < len(pairs) else 0
-            packed[i // LANES, k, i % LANES] = (pair ^ 0x8080) - (128 - PEAK) * 0x101
+        for k in range(lanes.shape[1]):
+            lane = lanes[i, k] if i < len(lanes) else 0
+            packed[i // LANES, k, i % LANES] = (lane ^ 128 * ones) - (128 - PEAK) * ones
 
 
 @kernel
@@ -109,26 +116,30 @@ def _block(
     """The products of _ROWS rows from rows[r] with the lanes at packed[p], added to starts[s:]."""
 
     def body(e: Emitter) -> None:
-        b, word, width = e.b, ir.IntType(16), e.args[4]
-        lanes = 32 if has_feature("avx512bw") else 16
-        name = "llvm.x86.avx512.pmaddubs.w.512" if lanes == 32 else "llvm.x86.avx2.pmadd.ub.sw"
-        words, bytes_ = ir.VectorType(word, lanes), ir.VectorType(ir.IntType(8), 2 * lanes)
+        b, width, n = e.b, e.args[4], _lane_bytes()
+        word, short = ir.IntType(8 * n), ir.IntType(16)
+        lanes = (64 if has_feature("avx512bw") else 32) // n
+        words, bytes_ = ir.VectorType(word, lanes), ir.VectorType(ir.IntType(8), n * lanes)
+
+        def added(total: Any, left: Any, right: Any) -> Any:
+            if n == 4:
+                return e.call("llvm.x86.avx512.vpdpbusd.512", total, left, right)
+            name = "llvm.x86.avx512.pmaddubs.w.512" if lanes == 32 else "llvm.x86.avx2.pmadd.ub.sw"
+            both = b.bitcast(left, bytes_), b.bitcast(right, bytes_)
+            return b.add(total, e.call(name, *both, result=words))
+
         places = [(i, lane) for i in range(_ROWS) for lane in range(0, LANES, lanes)]
-        sums = [
-            cgutils.alloca_once_value(b, e.splat(e.load(5, b.add(e.args[6], I64(i)), word), lanes))
-            for i, _ in places
-        ]
-        with cgutils.for_range_slice(b, I64(0), width, I64(2)) as (k, _):
+        firsts = (b.sext(e.load(5, b.add(e.args[6], I64(i)), short), word) for i, _ in places)
+        sums = [cgutils.alloca_once_value(b, e.splat(first, lanes)) for first in firsts]
+        with cgutils.for_range_slice(b, I64(0), width, I64(n)) as (k, _):
             line = b.add(e.args[1], b.mul(k, I64(LANES)))
             for (i, lane), total in zip(places, sums):
-                pair = e.load(2, b.add(b.mul(b.add(e.args[3], I64(i)), width), k), word)
-                both = (
-                    e.load(0, b.add(line, I64(2 * lane)), bytes_),
-                    b.bitcast(e.splat(pair, lanes), bytes_),
-                )
-                b.store(b.add(b.load(total), e.call(name, *both, result=words)), total)
+                left = e.load(0, b.add(line, I64(n * lane)), words)
+                right = e.load(2, b.add(b.mul(b.add(e.args[3], I64(i)), width), k), word)
+                b.store(added(b.load(total), left, e.splat(right, lanes)), total)
         for (i, lane), total in zip(places, sums):
-            e.store(7, b.add(e.args[8], b.add(b.mul(e.args[9], I64(i)), I64(lane))), b.load(total))
+            place = b.add(e.args[8], b.add(b.mul(e.args[9], I64(i)), I64(lane)))
+            e.store(7, place, b.trunc(b.load(total), ir.VectorType(short, lanes)))
 
     i = types.intp
     return types.none(packed, i, rows, i, i, starts, i, out, i, i), emitted(body)

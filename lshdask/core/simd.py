@@ -269,7 +269,10 @@ def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any, offset: 
         with cgutils.for_range_slice(b, I64(0), width, I64(32)) as (k, _):
             x, y = (e.load(n, b.add(b.mul(e.args[n + 1], width), k), bytes_) for n in (0, 2))
             x = b.add(x, offset)
-            if has_feature("avx2"):
+            if has_feature("avx512vnni"):
+                both = b.bitcast(x, sums), b.bitcast(y, sums)
+                parts = [e.call("llvm.x86.avx512.vpdpbusd.256", ir.Constant(sums, None), *both)]
+            elif has_feature("avx2"):
                 pairs = e.call("llvm.x86.avx2.pmadd.ub.sw", x, y, result=words)
                 parts = [
                     e.call(

@@ -200,9 +200,9 @@ class Scan(Estimator):
     def pair_works(self) -> tuple[float, float, float]:
         """Rough nanoseconds for a pair's vote, for its share of routing, and for checking it."""
         # A plane costs more once a tile outgrows the L1 cache.
-        vote = 20 + self.read * (1.0 + self.planes / 4096)
+        vote = 20 + self.read * (0.7 + self.planes / 3072)
         routing = 0.7 + self._centre_work * TILE / CELL
-        check = 11 + self.question.coded / 32 if self.question.coded else self.question.check_work
+        check = 14 + self.question.coded / 22 if self.question.coded else self.question.check_work
         return vote / TILE, routing / TILE, check
 
     def query_work(self, rows: int) -> float:

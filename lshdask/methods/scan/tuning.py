@@ -26,6 +26,7 @@ from lshdask.methods.scan.slices import MOST_READ, ROUND
 _PLANES = (128, 256, 512, 1024, 2048)
 _MISSES = 0.2 * 0.8 ** np.arange(36)  # 1 - recall, from the loosest tried
 _PAIR_WORK = 45  # nanoseconds to weigh and credit one neighbour
+_MOST_VISITED = 0.7  # beyond this, routing and the cache misses of large blocks outweigh the saving
 
 
 def for_pilot(scan: Scan) -> Scan:
@@ -56,7 +57,8 @@ def tune(
     curves = [curve.Option((), 1.0, *np.zeros((3, pilot.others.size)))]
     if pilot.tiles and len(np.unique(pilot.tiles.hits.owner)) >= INFORMED:
         lumped = 0.5 if symmetric else 1
-        curves += curve.options(pilot.tiles, model.counts, error, gauged=gauged, lumped=lumped)
+        found = curve.options(pilot.tiles, model.counts, error, gauged=gauged, lumped=lumped)
+        curves += [option for option in found if option.visited <= _MOST_VISITED]
     harms = np.array([model.harm(option.missed, option.variances) for option in curves])
 
     if recall:
