@@ -27,11 +27,20 @@ class Marks(NamedTuple):
         return cls(words, times)
 
     def near(
-        self, window: Window, queries: np.ndarray, theirs: Codes, rows: np.ndarray, codes: Codes
+        self,
+        window: Window,
+        queries: np.ndarray,
+        theirs: Codes,
+        rows: np.ndarray,
+        codes: Codes,
+        largest: np.ndarray,
     ) -> Iterator[Pairs]:
-        """Unmark all rows, and yield those in the window, each with its times as its weight."""
+        """Unmark all rows, and yield those in the window, each with its times as its weight.
+
+        `largest` has the largest of each of the rows' codes' sizes.
+        """
         found, tile = Pairs.empty(HAND_OVER + len(queries) * TILE), 0
-        slack = np.float32(loosest(*(c.sizes.max(0, keepdims=True) for c in (theirs, codes))))
+        slack = np.float32(loosest(theirs.sizes.max(0, keepdims=True), largest))
         order = np.arange(max(len(rows), len(queries)), dtype=np.uint32)
         while tile < len(self.words):
             tile, count = _check(

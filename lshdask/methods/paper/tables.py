@@ -38,6 +38,7 @@ class Hashed(NamedTuple):
     salt: int
     coder: Coder
     codes: Codes
+    largest: np.ndarray  # each of the codes' sizes
     gauge: Gauge | None
 
 
@@ -71,7 +72,7 @@ class Bucketed(Estimator):
 
     @property
     def _together(self) -> int:
-        return TOGETHER if self.sampled else TOGETHER // 4
+        return 2 * TOGETHER if self.sampled else TOGETHER // 4
 
     def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> Hashed:
         planes = self.group_tables * self.bits
@@ -83,8 +84,9 @@ class Bucketed(Estimator):
         buckets, own = build_buckets(where, self.bits, self.farthest), salt(rng)
         coder = Coder.of(rows.vectors, self._coded, rng)
         gauge = Gauge.of(self.question, pivots) if pivots and self.sampled else None
-        factors = family.factors(rows.vectors)
-        return Hashed(family, buckets, factors, own, coder, coder.codes(rows.vectors), gauge)
+        factors, codes = family.factors(rows.vectors), coder.codes(rows.vectors)
+        largest = codes.sizes.max(0, keepdims=True)
+        return Hashed(family, buckets, factors, own, coder, codes, largest, gauge)
 
     def rates(self, densities: np.ndarray) -> np.ndarray:
         counts = np.exp2(self.calibration[0] + self.calibration[1] * densities.astype(float))
@@ -109,7 +111,9 @@ class Bucketed(Estimator):
             vectors = queries.vectors[these]
             chances = self.draw(table, queries.take(these), rates[these], marks)
             factors, codes = family.factors(vectors), table.coder.codes(vectors)
-            for pairs in marks.near(window, vectors, codes, rows.vectors, table.codes):
+            for pairs in marks.near(
+                window, vectors, codes, rows.vectors, table.codes, table.largest
+            ):
                 both = factors.take(pairs.query, 0), table.factors.take(pairs.row, 0)
                 roots = np.sqrt(separation(family, pairs.rdist, *both).clip(max=0.999999))
                 pairs.weight[:] /= chances(pairs.query, roots)
@@ -130,7 +134,7 @@ class Bucketed(Estimator):
 
     def task_bytes(self, rows: int) -> float:
         marks = self._together * rows * (1 / 8 + 2 * (not self.sampled))
-        return marks + 8.0 * TOGETHER * self.group_tables * self.bits
+        return marks + 8.0 * max(self._together, TOGETHER) * self.group_tables * self.bits
 
     def hash_work(self) -> float:
         question, planes = self.question, self.group_tables * self.bits
