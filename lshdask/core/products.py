@@ -42,14 +42,20 @@ class Panel(NamedTuple):
         _pack(vectors.view(lanes.dtype), lanes, 256**n // 255)
         return cls(vectors, packed)
 
+    def room(self, rows: int) -> np.ndarray:
+        return aligned((-(-rows // _ROWS) * _ROWS, len(self.packed) * LANES), np.int16)
+
 
 def _lane_bytes() -> int:
     return 4 if has_feature("avx512vnni") else 2
 
 
-def products(panel: Panel, rows: np.ndarray) -> np.ndarray:
-    """int16 [row, lane]. Lanes past the panel's last vector hold 0, up to a multiple of LANES."""
-    out = aligned((-(-len(rows) // _ROWS) * _ROWS, len(panel.packed) * LANES), np.int16)
+def products(panel: Panel, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """int16 [row, lane]. Lanes past the panel's last vector hold 0, up to a multiple of LANES.
+
+    `out` is the panel's `room` for at least so many rows.
+    """
+    out = (panel.room(len(rows)) if out is None else out)[: -(-len(rows) // _ROWS) * _ROWS]
     if has_feature("avx2"):
         spare = len(out) - len(rows)
         _multiply(panel.packed, np.pad(rows, [(0, spare), (0, 0)]) if spare else rows, out)

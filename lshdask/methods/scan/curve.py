@@ -79,7 +79,7 @@ class Tally:
         )
         found = visits.features(cells, *sketches, (family.base, float(question.window.most)))
         skippable = cells.spans[:, 1] > cells.spans[:, 0]
-        features = np.concatenate([values for _, values in found])[skippable]
+        features = np.concatenate([values.copy() for _, values in found])[skippable]
         m, squares = self.sums[..., skippable].reshape(
             2, len(queries.ids) * len(question.ranges), -1
         )

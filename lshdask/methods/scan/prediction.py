@@ -94,7 +94,7 @@ class Model(Prediction):
     def hidden(self, missed: np.ndarray) -> float:
         """The share of the rows with a neighbour that are expected to show none."""
         some = self.counts > 1
-        lost = missed[some] / np.maximum(self.others[some], 1)
+        lost = np.minimum(missed[some] / np.maximum(self.others[some], 1), 1)
         return float((lost ** (self.counts[some] - 1)).mean()) if some.any() else 0.0
 
 

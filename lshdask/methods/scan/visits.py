@@ -34,18 +34,21 @@ def features(
     rule: tuple[float, float],
     first: int = 0,
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield some tiles from `first` on, and their features [tile, feature, query].
+    """Yield some tiles from `first` on, and their features [tile, feature, query], until the next.
 
     `headings` are the queries' directions, and `rule` is the family's base and the threshold.
     """
     panel, scale = Panel.of(headings), direction_length(len(cells.origin)) ** -2
     queries = np.ascontiguousarray(factors.T), densities, *map(np.float32, rule)
+    # Dask's nanny has malloc hand memory straight back, so new arrays would fault on every page.
+    values, room = np.empty((_TILES, 3, len(headings)), np.float32), panel.room(4 * _TILES)
     for start in range(first, len(cells.spans), _TILES):
         these = slice(start, start + _TILES)
         spans = cells.spans[these]
         low = int(spans[0, 0])
-        dots = products(panel, cells.centres[low : max(spans[:, 1].max(), low)])
-        out = np.empty((len(spans), 3, len(headings)), np.float32)
+        centres = cells.centres[low : max(spans[:, 1].max(), low)]
+        room = room if len(centres) <= len(room) else panel.room(len(centres))
+        dots, out = products(panel, centres, room), values[: len(spans)]
         _fill(
             dots,
             np.float32(scale),
