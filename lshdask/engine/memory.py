@@ -33,9 +33,9 @@ def _needs(estimator: Estimator, worker: Worker) -> tuple[float, float, float]:
 
 
 def peak(estimator: Estimator, worker: Worker) -> float:
-    """The most memory that the worker is expected to use."""
+    """The most memory that the worker is expected to use. A shard lingers while the next loads."""
     _, shard, working = _needs(estimator, worker)
-    return working + shard * min(shards_held(estimator, worker), estimator.question.shards)
+    return working + shard * min(shards_held(estimator, worker) + 1, estimator.question.shards)
 
 
 def shards_held(estimator: Estimator, worker: Worker) -> int:
