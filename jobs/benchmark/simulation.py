@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
+import dask
 import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
@@ -28,6 +29,12 @@ from lshdask.store.reader import Store
 from lshdask.store.writer import default_shard_rows
 
 _ROWS, _WORKERS, _MEMORY = 10**8, 64, 8e9
+# Real workers each have a process for this housekeeping. Here it would take half of the only one.
+_QUIET = {
+    "distributed.admin.system-monitor.interval": "60 s",
+    "distributed.admin.tick.interval": "2 s",
+    "distributed.worker.profile.enabled": False,
+}
 _SLEPT: dict[str, list[float]] = defaultdict(list)
 _PLAN: dict[str, Any] = {}
 
@@ -91,7 +98,7 @@ def simulation(setting: Setting) -> None:
     size = default_shard_rows(_ROWS, 4 * facts["dimensions"], _MEMORY)
     method = replace(method, question=replace(method.question, rows=_ROWS, shard_rows=size))
     fakes = {"load": _load, "arrange": _nothing, "build": _nothing, "run": _run, "add_up": _add_up}
-    with ExitStack() as stack:
+    with dask.config.set(_QUIET), ExitStack() as stack:
         stack.enter_context(patch.multiple(tasks, **fakes))  # type: ignore[call-overload]
         stack.enter_context(patch.object(cluster, "_memory_limit", _memory_limit))
         local = LocalCluster(
