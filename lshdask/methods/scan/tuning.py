@@ -104,6 +104,8 @@ def tune(
     planes = [scan.planes] if options.tables or options.bits else _PLANES
     reads = [scan.read] if options.samples else range(ROUND, MOST_READ + 1, ROUND)
     settings = [(p, r) for p, r in product(planes, reads) if 2 * r <= p]
+    # When a query reads half of the planes, its neighbours fare more alike than the model knows.
+    settings = [(p, r) for p, r in settings if 2 * r < p] or settings
     # Work falls and then rises along both, so walking downhill finds the least.
     here = min(settings, key=lambda setting: abs(setting[0] - 512) + abs(setting[1] - 64))
     while True:
