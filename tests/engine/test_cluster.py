@@ -137,6 +137,9 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
     with cluster(port, tmp_path) as (client, *_):
         client.run(exec, SLOWLY + "tasks.pause = 1", {})  # so that no run ends before its signal
         for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
+            if stop == signal.SIGINT:  # afresh, as a third stop might leave no batch to resume
+                saved(output)[0].unlink()
+                done.append(0)
             with scoring(job[0], output, client) as run:
                 until(lambda: progress() > done[-1])
                 run.send_signal(stop)
