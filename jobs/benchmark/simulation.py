@@ -53,14 +53,14 @@ def _nothing(*_: Any) -> None:
     return None
 
 
-def _run(function: Callable, estimator: Estimator, inputs: list, batch: Any, asked: Any) -> dict:
-    found, step = {}, estimator.question.shard_rows
+def _run(function: Callable, estimator: Estimator, inputs: list, batch: Any, asked: bytes) -> dict:
+    found, rows, step = {}, estimator.question.rows, estimator.question.shard_rows
     _sleep("batches", sum(_PLAN["work"][shard, batch.start, batch.own] for shard, *_ in inputs))
-    sizes = {(False, n * step): len(asked.store.shard(n)) for n, *_ in inputs}
-    for name, rows in (
-        sizes | ({} if batch.own else {(True, batch.start): len(asked.ids)})
-    ).items():
-        found[name] = np.broadcast_to(tasks.zeros(estimator, 1), (1, rows, 1, 2))
+    sizes = {(False, n * step): min(step, rows - n * step) for n, *_ in inputs}
+    if not batch.own:
+        sizes[True, batch.start] = batch.stop - batch.start
+    for name, size in sizes.items():
+        found[name] = np.broadcast_to(tasks.zeros(estimator, 1), (1, size, 1, 2))
     return found
 
 

@@ -2,6 +2,7 @@
 
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -84,9 +85,12 @@ class Sweep:
         function = tasks.score if self.densest is None else tasks.listed
         bundle = _BUNDLE * min(self._aim(estimator), self._most_work(estimator))
 
+        @cache
+        def packed(start: int, stop: int) -> bytes:
+            return self.asked.packed(slice(start, stop))
+
         def arguments(batch: Batch) -> tuple:
-            rows = slice(0) if batch.own else slice(batch.start, batch.stop)
-            return batch, self.asked.take(rows)
+            return batch, packed(0, 0) if batch.own else packed(batch.start, batch.stop)
 
         def receive(deliveries: Any, saving: bool = True) -> None:
             for delivery in deliveries:

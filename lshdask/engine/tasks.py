@@ -1,5 +1,7 @@
 """What runs on the workers. Each task is a pure function, so Dask may run it again anywhere."""
 
+import pickle
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -35,9 +37,17 @@ class Asked(NamedTuple):
     foreign: bool = False  # whether theirs is another store than the shards'
     once: bool = False  # whether they are the shards' own rows, and each pair is to meet once
 
-    def take(self, which: slice) -> "Asked":
-        gains = None if self.gains is None else self.gains[which]
-        return self._replace(ids=self.ids[which], copies=self.copies[which], gains=gains)
+    def packed(self, which: slice) -> bytes:
+        """Some of them, for a task: Dask keeps its arguments until its sums are fetched."""
+        ids, gains = self.ids[which], None if self.gains is None else self.gains[which]
+        gaps = np.diff(ids, prepend=ids.dtype.type(0))
+        some = self._replace(ids=gaps, copies=self.copies[which], gains=gains)
+        return zlib.compress(pickle.dumps(some), 1)
+
+    @staticmethod
+    def unpacked(packed: bytes) -> "Asked":
+        some: Asked = pickle.loads(zlib.decompress(packed))
+        return some._replace(ids=some.ids.cumsum(dtype=np.int64))
 
 
 LISTED = np.dtype([("row", "<i8"), ("other", "<i8"), ("rdist", "<f4")])
@@ -149,7 +159,7 @@ def _blocks(queries: Rows, size: int) -> Iterator[tuple[int, Rows]]:
 
 def _asked_blocks(shards: list[Shard], asked: Asked) -> Iterator[tuple[np.ndarray, Rows]]:
     """Each block's places among the asked, and its rows. A foreign row's id is negative."""
-    estimator, ids = shards[0].estimator, asked.ids.astype(np.int64)
+    estimator, ids = shards[0].estimator, asked.ids
     last = min((shard.rows.ids[-1] for shard in shards if shard.tables), default=np.inf)
     for start in range(0, len(ids), estimator.block):
         these = slice(start, start + estimator.block)
@@ -172,8 +182,9 @@ def count(shards: list[Shard], queries: Rows) -> np.ndarray:
     return sums
 
 
-def score(shards: list[Shard], batch: Batch, asked: Asked) -> dict[tuple[bool, int], np.ndarray]:
+def score(shards: list[Shard], batch: Batch, packed: bytes) -> dict[tuple[bool, int], np.ndarray]:
     """Sums by (whether they are of the asked rows rather than a shard's, their first row)."""
+    asked = Asked.unpacked(packed)
     estimator, gaining = shards[0].estimator, asked.once or asked.gains is not None
     question, sums = estimator.question, zeros(estimator, len(asked.ids))
     backs = [zeros(estimator, len(shard.rows.ids) * gaining) for shard in shards]
@@ -209,8 +220,9 @@ def add_up(results: list[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
     return total
 
 
-def listed(shards: list[Shard], batch: Batch, asked: Asked) -> np.ndarray:
+def listed(shards: list[Shard], batch: Batch, packed: bytes) -> np.ndarray:
     """The pairs in range. `row` is a foreign query's, or else the earlier of the two."""
+    asked = Asked.unpacked(packed)
     window, found = shards[0].estimator.question.window, [np.empty(0, LISTED)]
 
     def add(pairs: Pairs, queries: Rows, rows: Rows) -> None:
