@@ -1,5 +1,7 @@
 """Suites on worker processes."""
 
+import os
+import shutil
 import sys
 import tempfile
 import time
@@ -83,6 +85,13 @@ def shards(setting: Setting) -> None:
             )
 
 
+def _afresh(line: tuple, store: Path) -> float:
+    """Seconds to write a store, with none to delete first and no earlier write left to flush."""
+    shutil.rmtree(store, ignore_errors=True)
+    os.sync()
+    return run(*line).seconds
+
+
 def folder(setting: Setting) -> None:
     """`ingest` of a Parquet folder on one worker process and on two."""
     table = Table()
@@ -97,13 +106,13 @@ def folder(setting: Setting) -> None:
                 vectors = pa.FixedSizeListArray.from_arrays(part.ravel(), part.shape[1])
                 keys = [f"{n}-{i}" for i in range(len(part))]
                 pq.write_table(pa.table({"id": keys, "vector": vectors}), source / f"{n}.parquet")
-            line, seconds = [*LSHDASK, "ingest", source, store, "--overwrite", "-q"], {}
+            line = *LSHDASK, "ingest", source, store, "-q", "--scheduler", client.scheduler.address
+            seconds = {}
             for count in (2, 1):
                 client.cluster.scale(count)
                 while len(client.nthreads()) != count:
                     time.sleep(0.1)
-                flags = "--scheduler", client.scheduler.address
-                seconds[count] = median(run(*line, *flags).seconds for _ in range(setting.repeat))
+                seconds[count] = median(_afresh(line, store) for _ in range(setting.repeat))
         table.add(
             {
                 "data": data.name,
