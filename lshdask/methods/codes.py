@@ -118,7 +118,16 @@ def tolerance(left_sizes: np.ndarray, q: int, sizes: np.ndarray, x: int) -> Any:
     return off + off + np.float32(2e-5) * (left_sizes[q, SQUARE] + sizes[x, SQUARE])
 
 
+def largest(sizes: np.ndarray) -> np.ndarray:
+    """The sizes of a vector that has each at its largest."""
+    return sizes.max(0, keepdims=True)
+
+
+def loosest(left_sizes: np.ndarray, sizes: np.ndarray) -> np.float32:
+    """A tolerance that holds for all pairs."""
+    return np.float32(_first_tolerance(largest(left_sizes), largest(sizes)))
+
+
 @kernel
-def loosest(left_sizes: np.ndarray, sizes: np.ndarray) -> Any:
-    """The tolerance for two vectors with each size at its largest, as given in one line each."""
+def _first_tolerance(left_sizes: np.ndarray, sizes: np.ndarray) -> Any:
     return tolerance(left_sizes, 0, sizes, 0)

@@ -94,6 +94,7 @@ def score(*args, score=tasks.score, sleep=time.sleep, tasks=tasks):
     return sleep(getattr(tasks, "pause", 0.2)) or score(*args)
 tasks.score = score
 """
+PAUSE = "from lshdask.engine import tasks; tasks.pause = {}"
 
 
 def scoring(store, output, client):
@@ -129,31 +130,33 @@ def test_workers_may_die_and_join(job, port, tmp_path):
 
 
 def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
-    output, done = tmp_path / "d.parquet", [0]
+    output = tmp_path / "d.parquet"
 
     def progress():
         return sum(np.load(path)["done"].sum() for path in saved(output))
 
     with cluster(port, tmp_path) as (client, *_):
-        client.run(exec, SLOWLY + "tasks.pause = 1", {})  # so that no run ends before its signal
-        for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
-            if stop == signal.SIGINT:  # afresh, as a third stop might leave no batch to resume
-                saved(output)[0].unlink()
-                done.append(0)
+        client.run(exec, SLOWLY, {})
+        # Three stops in a row might leave no batch to resume.
+        for stops in ([signal.SIGKILL, signal.SIGTERM], [signal.SIGINT]):
+            client.run(exec, PAUSE.format(1), {})  # so that no run ends before its signal
+            for stop in stops:
+                done = progress()
+                with scoring(job[0], output, client) as run:
+                    until(lambda done=done: progress() > done)
+                    run.send_signal(stop)
+                    assert run.wait(100) == (-9 if stop == signal.SIGKILL else 1)
+                    assert "Traceback" not in run.stderr.read()
+                assert not output.exists()
+            done = progress()
+            client.run(exec, PAUSE.format(0), {})
             with scoring(job[0], output, client) as run:
-                until(lambda: progress() > done[-1])
-                run.send_signal(stop)
-                assert run.wait(100) == (-9 if stop == signal.SIGKILL else 1)
-                assert "Traceback" not in run.stderr.read()
-            assert not output.exists()
-            done.append(progress())
-        client.run(exec, SLOWLY + "tasks.pause = 0", {})
-        with scoring(job[0], output, client) as run:
-            assert run.wait(200) == 0
-    facts = lshdask.info(output)
-    assert 0 < facts["batches_resumed"] == done[-1] < facts["batches"]
-    assert_same(output, job[1])
-    assert not saved(output)
+                assert run.wait(200) == 0
+            facts = lshdask.info(output)
+            assert 0 < facts["batches_resumed"] == done < facts["batches"]
+            assert_same(output, job[1])
+            assert not saved(output)
+            output.unlink()
 
 
 HELD_UP = """

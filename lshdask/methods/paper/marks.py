@@ -40,7 +40,7 @@ class Marks(NamedTuple):
         `largest` has the largest of each of the rows' codes' sizes.
         """
         found, tile = Pairs.empty(HAND_OVER + len(queries) * TILE), 0
-        slack = np.float32(loosest(theirs.sizes.max(0, keepdims=True), largest))
+        slack = loosest(theirs.sizes, largest)
         order = np.arange(max(len(rows), len(queries)), dtype=np.uint32)
         while tile < len(self.words):
             tile, count = _check(

@@ -15,7 +15,7 @@ from lshdask.hashing import separation
 from lshdask.hashing.family import Family
 from lshdask.hashing.projections import PROJECTIONS
 from lshdask.methods.candidates import TILE, TOGETHER
-from lshdask.methods.codes import Coder, Codes, code_width
+from lshdask.methods.codes import Coder, Codes, code_width, largest
 from lshdask.methods.density import Gauge
 from lshdask.methods.estimator import Estimator, Pairs, Question, salt
 from lshdask.methods.paper.counts_matrices import Buckets, addresses, bucket_bytes, build_buckets
@@ -85,8 +85,7 @@ class Bucketed(Estimator):
         coder = Coder.of(rows.vectors, self._coded, rng)
         gauge = Gauge.of(self.question, pivots) if pivots and self.sampled else None
         factors, codes = family.factors(rows.vectors), coder.codes(rows.vectors)
-        largest = codes.sizes.max(0, keepdims=True)
-        return Hashed(family, buckets, factors, own, coder, codes, largest, gauge)
+        return Hashed(family, buckets, factors, own, coder, codes, largest(codes.sizes), gauge)
 
     def rates(self, densities: np.ndarray) -> np.ndarray:
         counts = np.exp2(self.calibration[0] + self.calibration[1] * densities.astype(float))

@@ -12,7 +12,7 @@ from lshdask.core.options import Options
 from lshdask.core.simd import aligned, scrambled
 from lshdask.hashing.projections import PROJECTIONS
 from lshdask.methods.candidates import HAND_OVER, TILE, TOGETHER, WORDS
-from lshdask.methods.codes import Coder, code_width, loosest
+from lshdask.methods.codes import Coder, code_width, largest, loosest
 from lshdask.methods.density import Gauge
 from lshdask.methods.estimator import BLOCK, PIVOTS, Estimator, Pairs, Question, salt
 from lshdask.methods.exact import Exact
@@ -112,8 +112,8 @@ class Scan(Estimator):
         for tile, start in enumerate(range(0, len(order), TILE)):
             part = slice(start, start + TILE)
             slice_tile(sketcher.fill(rows.take(order[part]), sketches.take(part)), bits[tile])
-        largest, own = sketches.sizes.max(0, keepdims=True), salt(rng) + int(rows.ids[0])
-        return Slices(sketcher, layout, order, bits, sketches, largest, own)
+        own = salt(rng) + int(rows.ids[0])
+        return Slices(sketcher, layout, order, bits, sketches, largest(sketches.sizes), own)
 
     def pairs(self, table: Slices, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         return next(self.pairs_across([(table, rows, 0)], queries))
@@ -160,7 +160,7 @@ class Scan(Estimator):
                 steps,
             )
         chances = inclusion(self.question.family_type, self.planes, self.read)
-        slack = np.float32(loosest(sketches.sizes.max(0, keepdims=True), table.largest))
+        slack = loosest(sketches.sizes, table.largest)
         rule = Rule(np.float32(family.base), chances, even_limits(chances, self.recall), slack)
         pairs = Pairs.empty(HAND_OVER + (TOGETHER + 64) * TILE)
         shard = table.bits, table.order, table.sketches, rows.vectors
