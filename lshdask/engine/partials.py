@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from distributed import Future
 
 from lshdask.engine import tasks
@@ -29,6 +30,8 @@ class _Partial:
     results: list[tuple[list[Batch], Future]] = field(default_factory=list)
     sizes: dict[Any, float] = field(default_factory=dict)  # the bytes of each array in their sum
     since: float = field(default_factory=time.monotonic)
+    # Workers fill up at one pace. If all sent at once, they would idle while the client adds.
+    jitter: float = field(default_factory=lambda: np.random.default_rng().uniform(0.5, 1))
 
 
 class Partials:
@@ -49,7 +52,8 @@ class Partials:
             partial.sizes |= self._sizes(batch)
             self._allowance += self._rate * batch.work
         size, room = sum(partial.sizes.values()), partial_room(self._cluster.worker_memory())
-        overdue = flight.last or size > room or time.monotonic() > partial.since + _LONGEST
+        fullness = max(size / room, (time.monotonic() - partial.since) / _LONGEST)
+        overdue = flight.last or fullness > partial.jitter
         if overdue or not size or size <= self._allowance - self.fetched:
             self._send(flight.address)
         elif len(partial.results) > _LOOSE:
