@@ -116,6 +116,9 @@ class Shards:
                 self._deal(work, backlog, workers, hungry, busy)
                 for worker in hungry:
                     address = worker.address
+                    # Left until a batch needs it, a shard is built while the other threads idle.
+                    for shard in filter(backlog.queues.__contains__, list(self._held[address])):
+                        self._inputs(work, address, shard)
                     while load[address] < AHEAD * worker.threads and (
                         batches := backlog.take(self._held[address], work.bundle)
                     ):

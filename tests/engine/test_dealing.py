@@ -1,6 +1,7 @@
 from helpers import clustered
 
-from lshdask.engine.cluster import Worker
+from lshdask.engine import tasks
+from lshdask.engine.cluster import Cluster, Worker
 from lshdask.engine.dealing import Backlog, Batch, deal
 
 A, B = Worker("a", 1, 1e9), Worker("b", 1, 1e9)
@@ -23,6 +24,14 @@ def test_a_shard_is_built_again_only_where_that_pays():
     held = {A: [0, 1], B: []}
     assert deal(triangle(2), {B: 2}, held, 0.5) == {B: [0]}
     assert deal(triangle(2), {B: 2}, held, 1.5) == {B: []}
+
+
+def test_a_worker_starts_on_all_of_its_shards_before_any_batch(ingest, monkeypatch):
+    vectors, started, submit = clustered(3200), [], Cluster.submit
+    index = ingest(vectors, shard_size=100)
+    monkeypatch.setattr(Cluster, "submit", lambda *a, **k: started.append(a[1]) or submit(*a, **k))
+    index.neighbors(vectors[:3], k=2)
+    assert started[: started.index(tasks.run)].count(tasks.load) == 32
 
 
 def test_more_shards_bring_the_client_no_more_sums(ingest):
