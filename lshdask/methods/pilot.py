@@ -35,6 +35,7 @@ class Prediction:
         self.counts, dense = counts.ravel(), (counts >= DENSE).sum(0).max()
         self.dense = np.flatnonzero(self.counts >= DENSE)
         self.informed, self.margin = dense >= INFORMED, 1 / (1 + _CAUTION / np.sqrt(max(dense, 1)))
+        self.lacking = max(1 - dense / INFORMED, 0)  # the share of the dense rows that it needs
 
         self.gauge = Gauge.of(question, pilot.pivots)
         self.densities = self.gauge.counts(pilot.queries)

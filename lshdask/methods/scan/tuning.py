@@ -26,6 +26,7 @@ from lshdask.methods.scan.slices import MOST_READ, ROUND
 _PLANES = (128, 256, 512, 1024, 2048)
 _MISSES = 0.2 * 0.8 ** np.arange(36)  # 1 - recall, from the loosest tried
 _PAIR_WORK = 45  # nanoseconds to weigh and credit one neighbour
+_LOSING = 8  # times the share of neighbours skipped, the share more work that finding them is worth
 _MOST_VISITED = 0.7  # beyond this, routing and the cache misses of large blocks outweigh the saving
 
 
@@ -72,7 +73,11 @@ def tune(
         recalls = np.append((1 - _MISSES[loosest >= _MISSES][:16]).round(6), 1.0)
         allowed = np.array([model.hidden(option.missed) <= 0.4 * error for option in curves])
         if not model.informed:
-            allowed &= [model.lost(option.missed) <= error / 5 for option in curves]
+            # Any row with a neighbour stands in for the dense rows that the pilot lacks. One stray
+            # pair can be a hundredth of their loss, so within that limit the loss has a price.
+            lost = np.array([model.lost(option.missed) for option in curves])
+            allowed &= model.lacking * lost <= error / 5
+            harms += _LOSING * lost
         thinned = np.array([model.thinning(sampled) for sampled in thinnings])
         stages = thinned[:, None] + np.array([option.tempered for option in curves])
 

@@ -167,6 +167,24 @@ def test_neighbours_skip_tiles_and_meet_the_recall(topics):
     assert (found.groupby("query_row").size().to_numpy() / truth).mean() >= 0.9
 
 
+def test_one_stray_pair_in_a_sparse_pilot_does_not_set_the_visits(ingest, monkeypatch):
+    rng, sizes = np.random.default_rng(0), np.repeat([12, 2, 1], [250, 8000, 61_000])
+    vectors = rng.standard_normal((60, 64))[rng.integers(60, size=len(sizes))]
+    vectors = (vectors + rng.standard_normal(vectors.shape)).repeat(sizes, 0)
+    vectors = rng.permutation(np.float32(vectors + 0.15 * rng.standard_normal(vectors.shape)))
+    tune = plan.tune
+
+    def with_a_stray(scan, options, pilot, **asked):
+        hits = pilot.tiles.hits
+        lone = np.flatnonzero(pilot.others.ravel()[hits.owner] == 1)[0]
+        hits.features[lone] = np.median(pilot.tiles.background, 0)
+        return tune(scan, options, pilot, **asked)
+
+    monkeypatch.setattr(plan, "tune", with_a_stray)
+    made = ingest(vectors).count(vectors[:9], angle=20, method="scan").attrs["lshdask"]
+    assert made["parameters"]["visited"] < 0.1
+
+
 def test_the_pilot_leaves_cells_out_where_they_do_not_help(ingest):
     vectors = np.random.default_rng(0).standard_normal((80_000, 64), np.float32)
     made = ingest(vectors).count(vectors[:9], angle=63, method="scan").attrs["lshdask"]
