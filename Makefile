@@ -20,9 +20,10 @@ lint: $(VENV)/.checks
 notebooks: $(VENV)/.checks
 	$(VENV)/bin/python -m jobs.notebooks
 
+# A current pip resolves the extras in half the time of the one that comes with Python 3.11.
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; name one with PYTHON=")'
-	$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv --upgrade-deps $(VENV)
 
 $(VENV)/.product: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable .
