@@ -113,3 +113,24 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run(line, capture_output=True, text=True)
     assert "--angle" in done.stdout
     assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_stop_that_lands_in_a_finalizer_is_not_lost(name):
+    program = f"""
+import signal, sys, time
+from lshdask.cli import guarded
+class Future:
+    def __del__(self):
+        signal.raise_signal(signal.{name})
+def work():
+    Future()
+    for _ in range(3000):
+        time.sleep(0.01)
+    return 0
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(guarded(work))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: stopped;") and done.stderr.count("\n") == 1
