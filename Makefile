@@ -9,7 +9,7 @@ demo: $(VENV)/.product
 	$(VENV)/bin/lshdask report density.parquet -o report.html
 
 test: $(VENV)/.checks
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.checks
 	$(VENV)/bin/ruff check .
