@@ -22,7 +22,8 @@ def shard_sums(method: Estimator, rows: Rows, tables: list[Any], queries: Rows) 
     assignment = tasks.Assignment(
         method, counts, batch, once=False, reflexive=False, query_lines=lines, shard_lines={}
     )
-    parts = tasks.meet(assignment, queries, [tasks.ShardInputs(0, Loaded.whole(rows), tables)])
+    held = [tasks.ShardInputs(0, Loaded.whole(rows), tables)]
+    parts = tasks.meet(assignment, queries, held, homes=[])
     return counts.finish(parts[lines])
 
 

@@ -1,3 +1,3 @@
-from lshdask.cli import main
+from lshdask.cli import run
 
-raise SystemExit(main())
+raise SystemExit(run())

@@ -17,6 +17,7 @@ from lshdask.hashing import family_name
 from lshdask.methods import registry
 from lshdask.methods.estimator import Question
 from lshdask.methods.median_of_means import median_of_means
+from lshdask.methods.scan.steps import SKIPPED
 from lshdask.runtime import tasks
 from lshdask.runtime.partials import Partials
 from lshdask.runtime.rows import Loaded
@@ -121,6 +122,14 @@ def estimate(estimator, rows, queries):
         tables = tasks.build(estimator, shard, number, pivots, layout)
         sums = sums + shard_sums(estimator, shard.rows, tables, queries)
     return median_of_means(sums).count[:, 0]
+
+
+def drawn_steps(scan, table, sketched):
+    """[tile, query]: the step of each visit that `scan` draws, or SKIPPED."""
+    steps = np.full((len(table.bits), len(sketched.places)), SKIPPED, np.uint8)
+    for first, queries, some in scan._visits(table, sketched):
+        steps[first : first + len(some), queries] = some[:, : len(queries)]
+    return steps
 
 
 def totals_over_seeds(vectors, span, metric="angle", shards=1, seeds=24, adjust=None, **options):

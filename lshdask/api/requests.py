@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -11,6 +12,7 @@ from lshdask.core.errors import InputError, warn
 from lshdask.core.files import Location
 from lshdask.core.options import Options, Ranges, whole
 from lshdask.core.progress import Progress
+from lshdask.core.scratch import temporary_store
 from lshdask.hashing import family_name
 from lshdask.methods.estimator import Question
 from lshdask.operations.queries import Searcher
@@ -41,6 +43,10 @@ class Destination:
         """A folder beside the file that is written. Workers that see the one can see the other."""
         written = self.output or self.table
         return None if isinstance(written, bool) else checkpoint_folder(written)
+
+    def new_store(self, owned: ExitStack) -> str:
+        """The URL of a temporary store, which lasts until `owned` closes."""
+        return temporary_store(self.scratch, owned)
 
 
 @dataclass(frozen=True)

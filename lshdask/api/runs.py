@@ -12,8 +12,7 @@ from lshdask.api.requests import Listing, QuerySource, Request
 from lshdask.api.running import deliver, running
 from lshdask.core.errors import InputError, redact, warn
 from lshdask.core.files import Location
-from lshdask.core.scratch import temporary_store
-from lshdask.operations import labelled, pairing, scoring
+from lshdask.operations import labelled, pairing, sorting
 from lshdask.operations.knn import Knn, Nearest
 from lshdask.operations.listing import PAIR
 from lshdask.operations.run import Run
@@ -43,9 +42,9 @@ def score(
             request.warn_if_self_is_excluded()
         with request.progress:
             if earlier is None:
-                scores = scoring.score(run)
+                scores = sorting.score(run, request.destination.new_store)
             else:
-                scores = _updated(run, earlier, previous_store, request.exclude_self)
+                scores = _updated(request, run, earlier, previous_store)
         itself = not (request.exclude_self or run.other)
         made = facts.of_scores(run, scores, itself)
         typical = partial(answers.typical_distance, request)
@@ -56,10 +55,9 @@ def score(
 
 def score_by(request: Request, column: str) -> pd.DataFrame:
     labels = Labels.read(request.source, column)
-    new_store = partial(temporary_store, request.destination.scratch)
     with running(request, None) as run:
         with request.progress:
-            scores = labelled.score_by(run, labels.numbers, new_store)
+            scores = labelled.score_by(run, labels.numbers, request.destination.new_store)
         itself = not request.exclude_self
         made = facts.of_scores(run, scores, itself)
         made |= labels.facts(scores.shown(slice(None), itself).count[:, 0], made["labels"])
@@ -126,15 +124,16 @@ def _finish_knn(run: Run, found: Nearest) -> None:
     facts.warn_of_shortfalls(found.facts["audit"])
 
 
-def _updated(run: Run, table: pd.DataFrame, store: Location | None, exclude_self: bool) -> Scores:
+def _updated(request: Request, run: Run, table: pd.DataFrame, store: Location | None) -> Scores:
     """An update of the earlier result; or, with a warning that says why, a full run."""
     try:
-        return updates.update(run, table, store, exclude_self)
+        return updates.update(run, table, store, request.exclude_self)
     except NoUpdate as error:
         reason = str(error)
     # This is outside the `except` block, whose traceback would keep the update's arrays alive.
     warn(f"scoring in full: {reason}")
-    scores = scoring.score(replace(run, driver=replace(run.driver, totals=SweepTotals())))
+    afresh = replace(run, driver=replace(run.driver, totals=SweepTotals()))
+    scores = sorting.score(afresh, request.destination.new_store)
     return replace(scores, facts=scores.facts | {"full": redact(reason)})
 
 

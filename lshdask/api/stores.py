@@ -1,10 +1,12 @@
 """Make, open and describe stores."""
 
+import os
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
+from lshdask.core.errors import InputError
 from lshdask.core.files import Location
 from lshdask.core.interrupts import interruptible
 from lshdask.core.metrics import metric_named
@@ -13,12 +15,15 @@ from lshdask.core.progress import Progress
 from lshdask.core.scratch import temporary_store
 from lshdask.sources.blocks import Reading
 from lshdask.sources.reading import describe, is_location
+from lshdask.store.borrowing import loan_of
 from lshdask.store.copying import is_store, read_source
 from lshdask.store.reader import Store
 
 if TYPE_CHECKING:
     from lshdask.api.index import Index
     from lshdask.runtime.cluster import Client
+
+_LARGE = 2**27  # bytes of a source, whose reading is worth overlapping with compiling
 
 
 @interruptible()
@@ -37,6 +42,7 @@ def ingest(
     vector_column: str | None = None,
     encoding: str | None = None,
     scratch: Location | None = None,
+    copy: bool = True,
     client: "Client | None" = None,
     scheduler: str | None = None,
     workers: int | None = None,
@@ -52,6 +58,9 @@ def ingest(
     store
         Where to write it: a path or an fsspec URL. Without one, the store is temporary, lies in
         the folder `scratch` if that is given, and is deleted when the index closes.
+    copy
+        If False, a temporary store reads the vectors in place where it can: from a local .npy file
+        or an array of float32, on the embedded cluster. They must not change until it closes.
     keys
         A list, or a file with a key on each line. They replace the source's own.
     metric
@@ -77,16 +86,28 @@ def ingest(
     from lshdask.runtime.cluster import Cluster
     from lshdask.runtime.ingesting import written
 
+    if store is not None and not copy:
+        raise InputError("copy=False is for a temporary store; one that is kept needs its own copy")
     started = time.perf_counter()
     reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
     shard_rows = None if shard_size is None else whole("shard size", shard_size)
     with ExitStack() as owned, Progress(progress) as shown:
         cluster = owned.enter_context(closing(Cluster(client, scheduler, workers)))
+        metric = metric_named(metric).name
+        loan = None
+        keeps_every_value = metric != "hamming" and not skip_invalid
+        if not copy and cluster.embedded and keeps_every_value:
+            loan = loan_of(source, workers is None, owned)
         if store is None:
             store = temporary_store(scratch, owned)
-        metric = metric_named(metric).name
-        made = written(source, store, reading, metric, cluster, shown, shard_rows, overwrite)
+            if _is_large_file(source):  # a question is sure to follow
+                cluster.compile_beside()
+        made = written(source, store, reading, metric, cluster, shown, shard_rows, overwrite, loan)
         return Index(made, cluster, owned.pop_all(), time.perf_counter() - started)
+
+
+def _is_large_file(source: object) -> bool:
+    return is_location(source) and os.path.isfile(source) and os.path.getsize(source) > _LARGE
 
 
 def open(

@@ -1,5 +1,6 @@
 """The `lshdask` command: a thin layer over the Python API."""
 
+import atexit
 import gc
 import logging
 import os
@@ -8,12 +9,29 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 from lshdask.cli.arguments import parse
 from lshdask.core.errors import InputError, LshdaskError, LshdaskWarning, printable, redact
 from lshdask.core.interrupts import interruptible
+
+
+def run() -> int:
+    """`main` as a whole process, which ends without Python's taking every module apart first."""
+    codes: list[int] = []
+
+    def leave() -> None:
+        if codes:
+            with suppress(OSError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(codes[0])
+
+    atexit.register(leave)  # before any library's, so it runs after them all
+    codes.append(main())
+    return codes[0]
 
 
 def main(argv: list[str] | None = None) -> int:

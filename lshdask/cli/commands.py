@@ -103,7 +103,7 @@ def _index(args: Namespace, scratch: str | None = None) -> "Index":
         _check_columns(args, Reading(**reading))
     rest = _given(args, "shard_size", *_CLUSTER) | reading
     return stores.ingest(
-        args.source, metric=metric, scratch=scratch, progress=not args.quiet, **rest
+        args.source, metric=metric, scratch=scratch, copy=False, progress=not args.quiet, **rest
     )
 
 

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshdask.core.errors import InputError
-from lshdask.cpu.kernels import kernel
-from lshdask.cpu.simd import ABSOLUTE, BITS, SQUARED, WIDTH, aligned, rdist
+from lshdask.cpu.simd import ABSOLUTE, BITS, SQUARED, WIDTH, aligned
 
 
 class Rows(NamedTuple):
@@ -77,8 +76,7 @@ class Metric:
         Zero vectors have no angle, so that metric leaves them out.
         """
         if self.name == "angle":
-            plain = np.require(stored, np.float32, ("C", "A", "W"))
-            return np.flatnonzero(_normalise(plain, out))
+            return _normalise(np.require(stored, np.float32, ("C", "A")), out)
         if self.kind == BITS:
             out, stored = out.view(np.uint8), stored if stored.dtype == np.uint8 else pack(stored)
         out[: len(stored), : stored.shape[1]] = stored
@@ -104,30 +102,21 @@ def pack(vectors: np.ndarray) -> np.ndarray:
     return np.packbits(vectors != 0, axis=1)
 
 
-@kernel
 def _normalise(stored: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write the rows that are not zero to the top of `out`, as unit vectors. Return their mask."""
-    dimensions, width = stored.shape[1], out.shape[1]
-    origin = np.zeros((1, width), np.float32)
-    has_length = np.zeros(len(stored), np.bool_)
-    written = 0
-    for i in range(len(stored)):
-        for k in range(dimensions):
-            out[written, k] = stored[i, k]
-        for k in range(dimensions, width):
-            out[written, k] = 0
-        square = np.float64(rdist(SQUARED, out, written, origin, 0, width))
-        if not 1e-30 < square < 1e30:  # float32 has overflowed or lost digits
-            square = np.float64(0)
-            for k in range(dimensions):
-                square += np.float64(stored[i, k]) * np.float64(stored[i, k])
-        if square > 0:
-            factor = 1 / np.sqrt(square)
-            for k in range(dimensions):
-                out[written, k] = stored[i, k] * factor
-            has_length[i] = True
-            written += 1
-    return has_length
+    """Write the rows that are not zero to the top of `out`, as unit vectors. Say which."""
+    # Unlike BLAS, einsum rounds a row alike on every CPU and in every place.
+    with np.errstate(all="ignore"):
+        squares = np.einsum("ij,ij->i", stored, stored)
+    is_extreme = ~((squares > 1e-30) & (squares < 1e30))  # float32 has overflowed or lost digits
+    if is_extreme.any():
+        peaks = np.abs(stored).max(1)
+        kept = np.flatnonzero(peaks)
+        _normalise(stored[kept] / np.where(is_extreme, peaks, 1)[kept, None], out)
+        return kept
+    rows, dimensions = stored.shape
+    np.multiply(stored, 1 / np.sqrt(squares)[:, None], out=out[:rows, :dimensions])
+    out[:rows, dimensions:] = 0
+    return np.arange(rows)
 
 
 def _chord_squared(degrees: Any) -> Any:

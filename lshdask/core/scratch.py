@@ -36,6 +36,8 @@ from lshdask.core.files import (
 _RENEW_EVERY = 60.0  # seconds
 _EXPIRES_AFTER = 600.0  # seconds without renewal, for a process that we cannot look up
 
+NewStore = Callable[[ExitStack], str]  # gives the URL of a store that lasts until the stack closes
+
 _OWNER = r"(?P<machine>[0-9a-f]{12})-(?P<pid>\d{1,9})"
 _CLAIM = re.compile(rf"\.claim-{_OWNER}-\w+$")
 _FOLDER = re.compile(rf"lshdask-{_OWNER}-\w+")

@@ -10,16 +10,17 @@ A name that ends in _RATE is of items a nanosecond. Below, `floats` is the lengt
 
 # Runs and batches.
 PAIR_LISTING = 200  # to find, send and sort a pair
-PAIR_CREDITING = 45  # to weigh a neighbour and add it to the sums
+PAIR_CREDITING = 70  # to weigh a neighbour and add it to the sums
 LOADING_BYTE = 1.0  # to read a byte of a shard and prepare it
+SORTING_BYTE = 4.0  # to read a byte of a store, and write it to a sorted copy
 BRIEF_EXACT_RUN = 3e8  # exact work that no plan could much improve on
 BRIEF_CROWD_SEARCH = 5e8  # a search for crowds that is not worth saving
 SHORTEST_BATCH = 2e7  # less, and scheduling a batch would be much of its time
 LONGEST_BATCH = 2e9  # more, and an interruption would lose too much
 
 # Distances, for all the pairs of a block.
-BLOCK_PAIR = 0.5  # to compare a pair's rdist with the range
-BLOCK_FLOAT_IN_BYTES = 1 / 120  # for each float of a pair, by products of byte codes
+BLOCK_PAIR = 0.3  # to compare a pair's rdist with the range
+BLOCK_FLOAT_IN_BYTES = 1 / 280  # for each float of a pair, by products of byte codes
 BLOCK_FLOAT_BY_MATMUL = 1 / 40
 BLOCK_FLOAT_BY_TERMS = 1 / 20  # for the distances that are not a matrix product
 
@@ -40,7 +41,7 @@ def single_pair(row_bytes: int) -> float:
 
 # Projections of one vector.
 DENSE_PRODUCT_RATE = 28
-BYTE_PLANES_SPEEDUP = 5  # of a dense projection in bytes, over one in float32
+BYTE_PLANES_SPEEDUP = 10  # of a dense projection in bytes, over one in float32
 ACHASH_ENTRY = 2.0  # for each entry of its one Hadamard transform
 ACHASH_PLANE = 4.0
 DHHASH_ENTRY = 3.5  # for each entry of its two transforms
@@ -62,16 +63,16 @@ def dhhash_projection(entries: int) -> float:
 # The method `scan`.
 SKETCH_PLANE = 2.0  # to slice a margin's bit, and see whether it is among the strongest
 SKETCH_FLOAT = 3.0  # to code a float
-VOTE_TILE = 20
-VOTE_PLANE = 0.7  # for each plane read
-VOTE_PLANES_CACHED = 3072  # each so many planes drawn add 1 to that, as a tile outgrows L1
-CANDIDATE = 14  # to list a marked row and fetch its code
-SCAN_CODE_RATE = 22  # bytes of a code compared
-CENTROID = 0.3  # to compare a direction with a cell's centroid, besides the products
-CENTROID_PRODUCT_RATE = 150
+VOTE_TILE = 15
+VOTE_PLANE = 0.42  # for each plane read
+VOTE_PLANES_CACHED = 12_000  # each so many planes drawn add 1 to that, as a tile outgrows L1
+CANDIDATE = 6  # to list a marked row and fetch its code
+SCAN_CODE_RATE = 36  # bytes of a code compared
+CENTROID = 0.2  # to compare a direction with a cell's centroid, besides the products
+CENTROID_PRODUCT_RATE = 300
 K_MEANS_PASSES = 1.5  # over all the rows, with the rounds of training
 DIRECTION_FLOAT = 2.0  # to turn a float into a byte of a direction
-VISIT_DRAW = 0.7  # to draw whether a query visits a tile
+VISIT_DRAW = 0.3  # to draw whether a query visits a tile
 
 
 def sketch(planes: int, floats: int) -> float:
@@ -80,8 +81,8 @@ def sketch(planes: int, floats: int) -> float:
 
 
 def shared_sketches(shards: int) -> float:
-    """How often a row is sketched if shards share their planes, and a task has about three."""
-    return (shards + 5) / 3
+    """How often a row is sketched if shards share their planes: again where its own is not held."""
+    return (shards + 6) / 8
 
 
 def tile_vote(planes: int, read: int) -> float:

@@ -22,14 +22,24 @@ def has_feature(name: str) -> bool:
     return f"+{name}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
+def register_bytes() -> int:
+    """The size of the vectors that the CPU can work on byte by byte."""
+    if has_feature("avx512bw"):
+        return 64
+    return 32 if has_feature("avx2") else 16
+
+
+def is_arm() -> bool:
+    return platform.machine().lower() in ("aarch64", "arm64")
+
+
 @cache
 def has_sdot() -> bool:
     """Whether this is an Arm CPU with the instruction that sums four products of bytes.
 
     LLVM's list of features leaves it out for some CPUs that have it, so the system is asked.
     """
-    is_arm = platform.machine().lower() in ("aarch64", "arm64")
-    if not is_arm or os.environ.get("NUMBA_CPU_NAME") == "generic":
+    if not is_arm() or os.environ.get("NUMBA_CPU_NAME") == "generic":
         return False
     if sys.platform == "darwin":
         return True  # every Mac with an Arm CPU has it

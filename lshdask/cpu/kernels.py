@@ -12,10 +12,11 @@ import os
 import pickle
 import re
 import sys
+import time
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,18 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from lshdask.cpu.features import has_sdot
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PLAIN_SECONDS = (
+    0.25  # of running a twin, which is about half of what a small kernel takes to compile
+)
+_LONGEST_COMPILE = 120  # seconds to wait for another process
 _PACKAGE = Path(__file__).parents[1]
 # A module of this package, and the names taken from it. Parsing the files would slow every start.
 _IMPORT = re.compile(
@@ -36,11 +44,59 @@ _IMPORT = re.compile(
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, release the GIL, and cache the code where a folder is writable."""
+    """Compile on first use, release the GIL, and cache the code where a folder is writable.
+
+    Numba compiles whatever NumPy a kernel calls, too. Assigning one array to another takes it
+    three seconds, so kernels copy in loops.
+    """
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):
         compiled._cache = _KernelCache(function)  # what `cache=True` does, with Numba's own class
+        compiled.compile = partial(_compile_once, compiled.compile, compiled._cache._cache_file)
     return compiled
+
+
+def is_compiled(compiled: Any) -> bool:
+    """Whether a kernel has code in this process, or in the cache."""
+    return bool(compiled.signatures) or (
+        is_cached(compiled) and compiled._cache._cache_file.exist()
+    )
+
+
+def is_cached(compiled: Any) -> bool:
+    """Whether a kernel has a folder to keep its code in."""
+    return isinstance(compiled._cache, _KernelCache)
+
+
+def until_compiled(compiled: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Call a kernel's NumPy twin in its place, until compiling would have been quicker.
+
+    So a small table needs no compiling. The two must give exactly the same numbers.
+    """
+    patience = _PLAIN_SECONDS
+
+    def either(*args: Any) -> Any:
+        nonlocal patience
+        if patience <= 0 or is_compiled(compiled):
+            return compiled(*args)
+        start = time.thread_time()
+        result = plain(*args)
+        patience -= time.thread_time() - start
+        return result
+
+    return either
+
+
+def _compile_once(compile_: Callable[[Any], Any], files: "_CodeFiles", signature: Any) -> Any:
+    """If another process is compiling this kernel, wait for its code."""
+    if files.exist():
+        return compile_(signature)
+    from filelock import FileLock
+
+    with global_compiler_lock, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # without the lock, work is only done twice
+            held.enter_context(FileLock(files.lock, timeout=_LONGEST_COMPILE))
+        return compile_(signature)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -88,12 +144,19 @@ def _edition(module: Path) -> str:
     return _digest(numba.__version__, llvmlite.__version__, np.__version__, *texts)
 
 
+@cache
+def _target() -> str:
+    """A digest of what the code is to run on."""
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    return _digest(repr(cpu), str(has_sdot()), sys.version, os.environ.get("NUMBA_BOUNDSCHECK", ""))
+
+
 def _digest(*texts: str) -> str:
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:20]
 
 
 class _CodeFiles:
-    """One function's machine code, in files named `module.function.edition.variant.nbc`.
+    """One function's machine code, in files named `module.function.edition.target.key.nbc`.
 
     It stands in for Numba's `IndexDataCacheFile`. A `key` is Numba's own: the arguments' types,
     the CPU's name and features, and the function's bytecode.
@@ -105,11 +168,17 @@ class _CodeFiles:
         self.name = function.__name__
         # Read on import: after an upgrade, the files no longer hold the code that is running.
         self.edition = _edition(self.module)
+        self.lock = folder / f"{self.module.stem}.{self.name}.lock"
+
+    def exist(self) -> bool:
+        """Whether there is code of this edition, for this CPU and any arguments."""
+        return any(self.folder.glob(f"{self._prefix()}.*.nbc"))
+
+    def _prefix(self) -> str:
+        return f"{self.module.stem}.{self.name}.{self.edition}.{_target()}"
 
     def _path(self, key: Any) -> Path:
-        unknown_to_numba = sys.version, os.environ.get("NUMBA_BOUNDSCHECK", ""), str(has_sdot())
-        variant = _digest(repr(key), *unknown_to_numba)
-        return self.folder / f"{self.module.stem}.{self.name}.{self.edition}.{variant}.nbc"
+        return self.folder / f"{self._prefix()}.{_digest(repr(key))}.nbc"
 
     def load(self, key: Any) -> Any:
         saved_key, code = pickle.loads(self._path(key).read_bytes())
@@ -118,12 +187,12 @@ class _CodeFiles:
     def save(self, key: Any, code: Any) -> None:
         self._delete_outdated()
         path = self._path(key)
-        partial = path.with_suffix(f".{uuid.uuid4().hex}.nbc")
+        draft = path.with_suffix(f".{uuid.uuid4().hex}.nbc")
         try:
-            partial.write_bytes(dumps((key, code)))
-            os.replace(partial, path)
+            draft.write_bytes(dumps((key, code)))
+            os.replace(draft, path)
         finally:
-            partial.unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
 
     def flush(self) -> None:
         for path in self.folder.glob(f"{self.module.stem}.{self.name}.*.nbc"):
@@ -146,9 +215,11 @@ class _KernelCache(FunctionCache):
         super().__init__(function)
         self._cache_file: Any = _CodeFiles(Path(self.cache_path), function)
 
-    def load_overload(self, *args: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own first imports all that it could need to compile, which takes 0.2 s.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(*args)
+            return self._load_overload(signature, context)
         except Exception:  # the file is missing, or damaged, and then unpickling can raise anything
             return None
 

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from lshdask.cpu.features import has_byte_products, has_feature, has_sdot
+from lshdask.cpu.features import has_byte_products, has_feature, has_sdot, register_bytes
 from lshdask.cpu.kernels import kernel
 from lshdask.cpu.simd import I32, I64, Emitter, aligned, emitted, operation
 
@@ -45,8 +45,9 @@ class Panel:
         # [vector // LANES, dimension // n, vector % LANES, dimension % n]
         self.packed = aligned((-(-count // LANES), width // n, LANES, n), np.uint8)
         lanes = self.packed.view(f"u{n}").reshape(self.packed.shape[:3])
-        one_in_each_byte = 256**n // 255
-        _pack(self.vectors.view(lanes.dtype), lanes, one_in_each_byte, _bias())
+        lanes[-1:] = 0
+        _pack(self.vectors.view(lanes.dtype), lanes)
+        self.packed += _bias()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Panel, (self.vectors,)
@@ -57,12 +58,6 @@ class Panel:
 
 def _lane_bytes() -> int:
     return 4 if has_feature("avx512vnni") or has_sdot() else 2
-
-
-def _register_bytes() -> int:
-    if has_sdot():
-        return 16
-    return 64 if has_feature("avx512bw") else 32
 
 
 def _bias() -> int:
@@ -79,7 +74,8 @@ def products(panel: Panel, rows: np.ndarray, out: np.ndarray | None = None) -> n
     if has_byte_products():
         spare = len(out) - len(rows)
         padded = np.pad(rows, [(0, spare), (0, 0)]) if spare else rows
-        _multiply(panel.packed, padded, offsets(padded), out)
+        every = np.arange(len(padded), dtype=np.int32)
+        _multiply(panel.packed, padded, every, offsets(padded), out)
     else:  # float32 holds these sums exactly
         out[:, len(panel.vectors) :] = 0
         out[: len(rows), : len(panel.vectors)] = (
@@ -89,13 +85,13 @@ def products(panel: Panel, rows: np.ndarray, out: np.ndarray | None = None) -> n
 
 
 @kernel
-def _pack(lanes: np.ndarray, packed: np.ndarray, ones: int, bias: int) -> None:
-    """Transpose lanes of bytes, and add a bias to each byte with no carry between them."""
-    for i in range(len(packed) * LANES):
-        for k in range(lanes.shape[1]):
-            lane = lanes[i, k] if i < len(lanes) else 0
-            biased = (lane ^ 128 * ones) - (128 - bias) * ones
-            packed[i // LANES, k, i % LANES] = biased if bias else lane
+def _pack(lanes: np.ndarray, packed: np.ndarray) -> None:
+    """Transpose lanes of bytes."""
+    for i in range(len(lanes)):
+        source, strip = lanes[i], packed[i // LANES]
+        lane = np.uint64(i % LANES)
+        for k in range(len(source)):
+            strip[k, lane] = source[k]
 
 
 def offsets(rows: np.ndarray) -> np.ndarray:
@@ -115,10 +111,11 @@ def _scaled_sums(rows: np.ndarray, factor: int) -> np.ndarray:
 
 
 @kernel
-def _multiply(packed: np.ndarray, rows: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+def _multiply(
+    packed: np.ndarray, rows: np.ndarray, every: np.ndarray, starts: np.ndarray, out: np.ndarray
+) -> None:
     width, stride = rows.shape[1], out.shape[1]
     step = max(_CACHED // width // ROWS, 1) * ROWS
-    every = np.arange(len(rows)).astype(np.int32)
     for first in range(0, len(rows), step):
         for strip in range(len(packed)):
             for r in range(first, min(first + step, len(rows)), ROWS):
@@ -149,7 +146,7 @@ def strip_products(
     def body(e: Emitter) -> None:
         b, width, n = e.b, e.args[4], _lane_bytes()
         word, short = ir.IntType(8 * n), ir.IntType(16)
-        lanes = _register_bytes() // n
+        lanes = register_bytes() // n
         words, bytes_ = ir.VectorType(word, lanes), ir.VectorType(ir.IntType(8), n * lanes)
 
         def added(total: Any, left: Any, right: Any) -> Any:

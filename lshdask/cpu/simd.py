@@ -4,7 +4,7 @@ LLVM lowers each to what the running CPU has, from SSE2 or NEON to AVX-512. They
 C-contiguous array and a flat position in it, and check no bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lshdask.cpu.features import has_feature, has_sdot
+from lshdask.cpu.features import has_feature, is_arm, register_bytes
 from lshdask.cpu.kernels import kernel
 
 CACHE_LINE = 64  # bytes
 WIDTH = 16  # float32 values in one vector, and in one cache line
+LOOKED_UP = 32  # bytes among which one instruction can look up
 SQUARED, ABSOLUTE, BITS = range(3)  # what `rdist` sums over the coordinates
+
+# LLVM turns `x[i] = min(x[i], y)` into a masked store, which takes AMD's processors several times
+# as long as the rest of a loop. Adding this zero makes it store every value.
+ALWAYS_STORE = np.float32(0)
 
 I1, I32, I64, F32 = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, WIDTH), ir.VectorType(I32, WIDTH)
@@ -74,10 +79,22 @@ class Emitter:
         target = self.b.bitcast(self.address(array, position), value.type.as_pointer())
         self.b.store(value, target, align=1)
 
+    def prefetch(self, array: int, position: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        hint = cgutils.get_or_insert_function(self.b.module, kind, "llvm.prefetch.p0")
+        target = self.b.bitcast(self.address(array, position), cgutils.voidptr_t)
+        for_reading, into_every_cache, of_data = I32(0), I32(3), I32(1)
+        self.b.call(hint, [target, for_reading, into_every_cache, of_data])
+
     def splat(self, value: Any, lanes: int) -> Any:
         empty = ir.Constant(ir.VectorType(value.type, lanes), None)
         first = self.b.insert_element(empty, value, I32(0))
         return self.b.shuffle_vector(first, first, ir.Constant(ir.VectorType(I32, lanes), None))
+
+    def lanes(self, first: Any, second: Any, which: Sequence[int]) -> Any:
+        """Some lanes of two vectors that are laid end to end."""
+        numbers = ir.Constant(ir.VectorType(I32, len(which)), list(which))
+        return self.b.shuffle_vector(first, second, numbers)
 
     def call(self, name: str, *values: Any, result: Any = None) -> Any:
         kind = ir.FunctionType(result or values[0].type, [value.type for value in values])
@@ -94,10 +111,32 @@ class Emitter:
         code = ".arch_extension dotprod\nsdot $0.4s, $2.16b, $3.16b"
         return self.b.asm(kind, code, "=w,0,w,w", operands, side_effect=False)
 
+    def looked_up(self, table: Any, indexes: Any) -> Any:
+        """table[indexes], for a vector of LOOKED_UP bytes and one of `register_bytes` indexes."""
+        b, count = self.b, indexes.type.count
+
+        def repeated(first: int, size: int) -> Any:
+            return self.lanes(table, table, [first + n % size for n in range(count)])
+
+        if has_feature("avx512vbmi"):
+            return self.call("llvm.x86.avx512.permvar.qi.512", repeated(0, LOOKED_UP), indexes)
+        halves = [repeated(first, 16) for first in (0, 16)]
+        if is_arm():
+            return self.call("llvm.aarch64.neon.tbl2.v16i8", *halves, indexes)
+        if has_feature("ssse3"):
+            name = {16: "ssse3.pshuf.b.128", 32: "avx2.pshuf.b", 64: "avx512.pshuf.b.512"}[count]
+            in_first = b.icmp_signed("<", indexes, ir.Constant(indexes.type, [16] * count))
+            return b.select(in_first, *(self.call(f"llvm.x86.{name}", h, indexes) for h in halves))
+        found = ir.Constant(indexes.type, None)
+        for n in map(I32, range(count)):
+            value = b.extract_element(table, b.extract_element(indexes, n))
+            found = b.insert_element(found, value, n)
+        return found
+
     def full_add(self, x: Any, y: Any, z: Any, negated: bool) -> tuple[Any, Any]:
         """The sum and the carry of three vectors of bits; the first may count as its inverse."""
         b = self.b
-        if not has_feature("avx512f"):
+        if register_bytes() < 64:
             odd = b.xor(x, y)
             if negated:
                 return b.xor(b.not_(odd), z), b.xor(z, b.and_(odd, b.xor(y, z)))
@@ -112,11 +151,8 @@ class Emitter:
         lanes = vector.type.count
         while lanes > 1:
             lanes //= 2
-            halves = [
-                ir.Constant(ir.VectorType(I32, lanes), list(range(start, start + lanes)))
-                for start in (0, lanes)
-            ]
-            vector = self.b.fadd(*(self.b.shuffle_vector(vector, vector, h) for h in halves))
+            halves = (self.lanes(vector, vector, range(at, at + lanes)) for at in (0, lanes))
+            vector = self.b.fadd(*halves)
         return self.b.extract_element(vector, I32(0))
 
     def term(self, kind: int, x: Any, y: Any) -> Any:
@@ -145,7 +181,8 @@ def emitted(body: Callable[[Emitter], Any]) -> Callable[..., Any]:
 
 @operation
 def lowest_bit(_: Any, word: Any) -> Any:
-    return types.intp(types.uint64), emitted(lambda e: e.b.cttz(e.args[0], I1(1)))
+    """The place of the lowest bit that is set, or 64 if none is."""
+    return types.intp(types.uint64), emitted(lambda e: e.b.cttz(e.args[0], I1(0)))
 
 
 @operation
@@ -155,13 +192,7 @@ def popcount(_: Any, word: Any) -> Any:
 
 @operation
 def prefetch(_: Any, array: Any, position: Any) -> Any:
-    def body(e: Emitter) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
-        hint = cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0")
-        target = e.b.bitcast(e.address(0, e.args[1]), cgutils.voidptr_t)
-        e.b.call(hint, [target, I32(0), I32(2), I32(1)])
-
-    return types.none(array, types.intp), emitted(body)
+    return types.none(array, types.intp), emitted(lambda e: e.prefetch(0, e.args[1]))
 
 
 @operation
@@ -211,6 +242,17 @@ def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) 
     return types.float32(index, left, index, right, index, index), emitted(body)
 
 
+def plain_squared_rdists(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`rdist` of the kind SQUARED for each row, in NumPy. It adds in the same order."""
+    terms = np.square(left - right)
+    sums = terms[:, :WIDTH].copy()
+    for start in range(WIDTH, terms.shape[1], WIDTH):
+        sums += terms[:, start : start + WIDTH]
+    while sums.shape[1] > 1:
+        sums = np.add(*np.hsplit(sums, 2))
+    return sums[:, 0]
+
+
 @operation
 def peak(_: Any, values: Any, width: Any) -> Any:
     """The largest absolute value of the first `width` floats, a multiple of WIDTH."""
@@ -243,56 +285,6 @@ def to_bytes(_: Any, values: Any, scale: Any, most: Any, out: Any, at: Any, widt
 
     f, i = types.float32, types.intp
     return types.none(values, f, f, out, i, i), emitted(body)
-
-
-@operation
-def byte_dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any, offset: Any) -> Any:
-    """(left[i] + offset) · right[j], for rows of `width` int8, a multiple of 32.
-
-    The offset must make the left values unsigned, and no two products may sum beyond 16 bits.
-    """
-
-    def on_arm(e: Emitter) -> Any:
-        """`sdot` takes two signed sides, so the offset has products of its own."""
-        b, width = e.b, e.args[4]
-        bytes_, sums = ir.VectorType(ir.IntType(8), 16), ir.VectorType(I32, 4)
-        offset = e.splat(b.trunc(e.args[5], bytes_.element), 16)
-        totals = [cgutils.alloca_once_value(b, ir.Constant(sums, None)) for _ in range(2)]
-        with cgutils.for_range_slice(b, I64(0), width, I64(16)) as (k, _):
-            x, y = (e.load(n, b.add(b.mul(e.args[n + 1], width), k), bytes_) for n in (0, 2))
-            for total, factor in zip(totals, (x, offset)):
-                b.store(e.sdot(b.load(total), factor, y), total)
-        return e.call("llvm.vector.reduce.add.v4i32", b.add(*map(b.load, totals)), result=I32)
-
-    def elsewhere(e: Emitter) -> Any:
-        b, width = e.b, e.args[4]
-        bytes_, words, sums = (ir.VectorType(ir.IntType(n), 256 // n) for n in (8, 16, 32))
-        total = cgutils.alloca_once_value(b, ir.Constant(sums, None))
-        offset = e.splat(b.trunc(e.args[5], bytes_.element), 32)
-        with cgutils.for_range_slice(b, I64(0), width, I64(32)) as (k, _):
-            x, y = (e.load(n, b.add(b.mul(e.args[n + 1], width), k), bytes_) for n in (0, 2))
-            x = b.add(x, offset)
-            if has_feature("avx512vnni"):
-                both = b.bitcast(x, sums), b.bitcast(y, sums)
-                parts = [e.call("llvm.x86.avx512.vpdpbusd.256", ir.Constant(sums, None), *both)]
-            elif has_feature("avx2"):
-                pairs = e.call("llvm.x86.avx2.pmadd.ub.sw", x, y, result=words)
-                parts = [
-                    e.call(
-                        "llvm.x86.avx2.pmadd.wd", pairs, ir.Constant(words, [1] * 16), result=sums
-                    )
-                ]
-            else:
-                wide = ir.VectorType(I32, 32)
-                each = b.mul(b.zext(x, wide), b.sext(y, wide))
-                lanes = (ir.Constant(sums, list(range(n, n + 8))) for n in range(0, 32, 8))
-                parts = [b.shuffle_vector(each, each, which) for which in lanes]
-            for part in parts:
-                b.store(b.add(b.load(total), part), total)
-        return e.call("llvm.vector.reduce.add.v8i32", b.load(total), result=I32)
-
-    index, body = types.intp, on_arm if has_sdot() else elsewhere
-    return types.int32(left, index, right, index, index, index), emitted(body)
 
 
 @operation
@@ -356,8 +348,9 @@ def scramble(salt: int, first: int, second: int) -> Any:
 
 
 @kernel
-def scrambled(salt: int, names: np.ndarray) -> np.ndarray:
+def scrambled(salt: int, names: np.ndarray, stream: int) -> np.ndarray:
+    """`scramble` for each name. Draws that must be independent take different streams."""
     out = np.empty(len(names), np.int64)
     for i in range(len(names)):
-        out[i] = scramble(salt, names[i], 0)
+        out[i] = scramble(salt, names[i], stream)
     return out

@@ -45,6 +45,11 @@ class Family(ABC):
     @abstractmethod
     def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None: ...
 
+    @property
+    def in_bytes(self) -> bool:
+        """Whether margins are worked out in whole numbers, without BLAS."""
+        return False
+
     @abstractmethod
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         """float32, one row a vector and one column a plane."""

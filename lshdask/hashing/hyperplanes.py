@@ -27,7 +27,12 @@ class Hyperplanes(Projected):
         self.bytes = None
         if draw.rounded and isinstance(self.project, Dense) and draw.dimensions >= _WORTH_ROUNDING:
             planes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
-            self.bytes = planes if planes.noise(rows[:: len(rows) // 256 + 1]) < _NOISE else None
+            some = np.ascontiguousarray(rows[:: len(rows) // 256 + 1])
+            self.bytes = planes if planes.noise(some) < _NOISE else None
+
+    @property
+    def in_bytes(self) -> bool:
+        return self.bytes is not None
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshdask.cpu.dots import AT_ONCE, byte_dots
 from lshdask.cpu.kernels import inlined
-from lshdask.cpu.simd import CACHE_LINE, WIDTH, lowest_bit, prefetch, rdist
+from lshdask.cpu.simd import ALWAYS_STORE, WIDTH, lowest_bit, prefetch, rdist
 from lshdask.methods.codes import Codes, rough_rdist, tolerance
 from lshdask.methods.estimator import Pairs, Window
 
@@ -22,7 +23,7 @@ TOGETHER = 256  # visitors of a tile that go through the steps at once
 HAND_OVER = 2**15  # pairs found before a kernel returns them, while they are still in cache
 NOT_OWN = -1  # in place of a position, for queries that are not the tiles' own rows
 
-_AHEAD = 8  # candidates between asking for a row and using it
+_AHEAD = 3  # candidates between asking for a row and using it
 _PREFETCHED = 8 * WIDTH  # floats of a vector to ask for; the processor then fetches the rest itself
 _UNDECIDED = np.float32(-1)  # in place of an rdist
 
@@ -47,40 +48,53 @@ class Comparison(NamedTuple):
 
 
 class Visitors(NamedTuple):
-    """Who visits a tile, and room to work in. A *line* is WORDS words, with a bit for each row."""
+    """Who visits a tile, and room to work in. Each has a *line* of marks: a bit for each row."""
 
     queries: np.ndarray  # [visitor] its number in the block
-    owners: np.ndarray  # [line] the visitor whose marks it holds
+    marked: np.ndarray  # the visitors whose lines may have marks
     pending: np.ndarray  # words with marks that are yet to be listed
     spots: np.ndarray  # for each such word, visitor x TILE + the row of its first bit
 
     @classmethod
     def of(cls, count: int) -> "Visitors":
-        """The first `count` queries of a block, each with the line of its own number."""
+        """The first `count` queries of a block."""
         return cls(
             queries=np.arange(count, dtype=np.uint32),
-            owners=np.arange(count, dtype=np.uint32),
+            marked=np.arange(count, dtype=np.uint32),
             pending=np.empty(count * WORDS, np.uint64),
             spots=np.empty(count * WORDS, np.uint32),
         )
 
 
+def room_for_pairs(visitors: int) -> Pairs:
+    """Enough for HAND_OVER pairs, and then for all those of a tile with so many visitors."""
+    return Pairs.empty(HAND_OVER + visitors * TILE + AT_ONCE)
+
+
 @inlined
 def list_marked(
-    marks: np.ndarray, visitors: Visitors, tile: int, own: int, found: Pairs, end: int
+    marks: np.ndarray,
+    some: tuple[int, int],
+    visitors: Visitors,
+    tile: int,
+    own: int,
+    found: Pairs,
+    end: int,
 ) -> int:
-    """Append a candidate for each bit of marks[line, word] to found[:end]; return the new end.
+    """Append a candidate for each bit of marks[visitor, word] to found[:end]; return the new end.
 
-    Unless `own` is NOT_OWN, query q is the row at position own + q, and only later rows are listed.
+    `some` says where in `visitors.marked` to start and stop. Unless `own` is NOT_OWN, query q is
+    the row at position own + q, and only later rows are listed.
     """
-    queries, owners, pending, spots = visitors
+    queries, marked, pending, spots = visitors
     query, row = found.query, found.row
     left = 0
-    for line in range(len(marks)):
+    for n in range(some[0], some[1]):
+        visitor = marked[u(n)]
         for w in range(WORDS):
-            word = marks[u(line), w]
+            word = marks[visitor, w]
             pending[u(left)] = word
-            spots[u(left)] = owners[u(line)] * TILE + w * 64
+            spots[u(left)] = visitor * TILE + w * 64
             left += word != 0
 
     first_row = tile * TILE
@@ -103,6 +117,7 @@ def list_marked(
 def measure(comparison: Comparison, visitors: Visitors, found: Pairs, start: int, stop: int) -> int:
     """Give the candidates found[start:stop] their rdists, keep those in range, return their end."""
     if comparison.rows.codes.values.shape[1]:
+        _multiply_codes(comparison, visitors.queries, found, start, stop)
         stop = _drop_far(comparison, visitors.queries, found, start, stop)
         _doubt_borderline(comparison, visitors.queries, found, start, stop)
     else:
@@ -113,25 +128,41 @@ def measure(comparison: Comparison, visitors: Visitors, found: Pairs, start: int
 
 
 @inlined
+def _multiply_codes(
+    comparison: Comparison, queries: np.ndarray, found: Pairs, start: int, stop: int
+) -> None:
+    """Write the product of each candidate's two codes in the place of its rdist."""
+    codes = comparison.queries.codes.values
+    row_codes, row_sizes = comparison.rows.codes
+    query, row, dots = found.query, found.row, found.rdist
+    for i in range(stop, stop + AT_ONCE - 1):  # stand-ins, to fill the last turn
+        query[u(i)], row[u(i)] = 0, 0
+    for i in range(start, stop, AT_ONCE):
+        a, b, c, d = u(i), u(i + 1), u(i + 2), u(i + 3)
+        lefts = (
+            queries[u(query[a])],
+            queries[u(query[b])],
+            queries[u(query[c])],
+            queries[u(query[d])],
+        )
+        rights = row[a], row[b], row[c], row[d]
+        for x in rights:
+            prefetch(row_sizes, x * row_sizes.shape[1])
+        byte_dots(codes, lefts, row_codes, rights, codes.shape[1], dots, i)
+
+
+@inlined
 def _drop_far(
     comparison: Comparison, queries: np.ndarray, found: Pairs, start: int, stop: int
 ) -> int:
-    """Work out rough rdists from the codes, and keep the candidates that could be in range."""
-    codes, sizes = comparison.queries.codes
-    row_codes, row_sizes = comparison.rows.codes
+    """Turn products into rough rdists, and keep the candidates that could be in range."""
+    sizes, row_sizes = comparison.queries.codes.sizes, comparison.rows.codes.sizes
     query, row, rdists = found.query, found.row, found.rdist
     farthest = comparison.window.most + comparison.loosest
-    width = codes.shape[1]
     kept = start
     for i in range(start, stop):
-        later = u(min(i + _AHEAD, stop - 1))
-        later_row = row[later] * width
-        later_query = queries[u(query[later])] * width
-        for offset in range(0, width, CACHE_LINE):
-            prefetch(row_codes, later_row + offset)
-            prefetch(codes, later_query + offset)
         v, x = u(query[u(i)]), u(row[u(i)])
-        value = rough_rdist(codes, sizes, u(queries[v]), row_codes, row_sizes, x)
+        value = rough_rdist(rdists[u(i)], sizes, u(queries[v]), row_sizes, x)
         query[u(kept)], row[u(kept)], rdists[u(kept)] = v, x, value
         kept += not value > farthest
     return kept
@@ -144,16 +175,17 @@ def _doubt_borderline(
     """Mark as undecided each rough rdist that is within its tolerance of an end of a range."""
     sizes, row_sizes = comparison.queries.codes.sizes, comparison.rows.codes.sizes
     query, row, rdists = found.query, found.row, found.rdist
-    ends, most = comparison.window.ends, comparison.window.most
+    ends = comparison.window.ends
     for i in range(start, stop):
-        value = rdists[u(i)]
-        off = tolerance(sizes, u(queries[u(query[u(i)])]), row_sizes, u(row[u(i)]))
-        borderline = False
-        for e in range(len(ends)):
-            # Nothing lies below 0, so that end is a border only to a range that also stops there.
-            is_border = (ends[u(e)] > 0) | (most == 0)
-            borderline |= (abs(value - ends[u(e)]) <= off) & is_border
-        rdists[u(i)] = _UNDECIDED if borderline else max(value, np.float32(0))
+        rdists[u(i)] = max(rdists[u(i)], np.float32(0))
+    # Nothing lies below 0, so that end is a border only to a range that also stops there.
+    first_border = 1 if ends[0] == 0 and len(ends) > 1 else 0
+    for border in range(first_border, len(ends)):
+        end = ends[u(border)]
+        for i in range(start, stop):
+            value = rdists[u(i)]
+            off = tolerance(sizes, u(queries[u(query[u(i)])]), row_sizes, u(row[u(i)]))
+            rdists[u(i)] = (_UNDECIDED if abs(value - end) <= off else value) + ALWAYS_STORE
 
 
 @inlined
@@ -173,10 +205,12 @@ def _measure_undecided(
             undecided[u(count)] = i
             count += not rdists[u(i)] >= 0  # NaN too, from codes that overflowed
         for n in range(count):
-            later = undecided[u(min(n + _AHEAD // 2, count - 1))]
+            later = undecided[u(min(n + _AHEAD, count - 1))]
+            later_row = row_places[u(row[later])] * width
+            later_query = places[queries[u(query[later])]] * width
             for offset in range(0, min(width, _PREFETCHED), WIDTH):
-                prefetch(row_vectors, row_places[u(row[later])] * width + offset)
-                prefetch(vectors, places[queries[u(query[later])]] * width + offset)
+                prefetch(row_vectors, later_row + offset)
+                prefetch(vectors, later_query + offset)
             now = undecided[u(n)]
             q, x = places[queries[u(query[now])]], row_places[u(row[now])]
             rdists[now] = rdist(kind, vectors, q, row_vectors, x, width)

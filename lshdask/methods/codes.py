@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshdask.cpu import dots
 from lshdask.cpu.kernels import inlined, kernel
 from lshdask.cpu.products import PEAK
-from lshdask.cpu.simd import SQUARED, aligned, byte_dot, peak, rdist, reduce_aligned, to_bytes
+from lshdask.cpu.simd import SQUARED, aligned, peak, rdist, reduce_aligned, to_bytes
 
 STEP, SQUARE, LENGTH, ERROR, AS_QUERY, AS_ROW = range(6)
 
@@ -33,7 +34,7 @@ class Codes(NamedTuple):
 
 
 def code_width(floats: int) -> int:
-    return -(-floats // 32) * 32
+    return -(-floats // dots.BYTES) * dots.BYTES
 
 
 def empty_codes(rows: int, width: int) -> Codes:
@@ -73,7 +74,8 @@ def encode(
     width = vectors.shape[1]
     work = np.zeros((4, width), np.float32)
     moved, rounded, shaken = work[0], work[1], work[3]
-    shaken[:] = dither
+    for k in range(width):
+        shaken[k] = dither[k]
     dithered = rdist(SQUARED, work, 3, work, 2, width) > 0
     for i in range(len(vectors)):
         for k in range(width):
@@ -104,15 +106,11 @@ def encode(
 
 
 @inlined
-def rough_rdist(
-    left: np.ndarray, left_sizes: np.ndarray, q: int, right: np.ndarray, sizes: np.ndarray, x: int
-) -> Any:
-    """The squared distance between two coded vectors."""
-    dot = np.float32(byte_dot(left, q, right, x, left.shape[1], PEAK))
-    dot = (dot - left_sizes[q, AS_QUERY] - sizes[x, AS_ROW]) * (
-        left_sizes[q, STEP] * sizes[x, STEP]
-    )
-    return left_sizes[q, SQUARE] + sizes[x, SQUARE] - (dot + dot)
+def rough_rdist(dot: float, left_sizes: np.ndarray, q: int, sizes: np.ndarray, x: int) -> Any:
+    """The squared distance between two coded vectors, from what `byte_dots` gives for them."""
+    steps = left_sizes[q, STEP] * sizes[x, STEP]
+    product = (dot - left_sizes[q, AS_QUERY] - sizes[x, AS_ROW]) * steps
+    return left_sizes[q, SQUARE] + sizes[x, SQUARE] - (product + product)
 
 
 @inlined
@@ -124,14 +122,10 @@ def tolerance(left_sizes: np.ndarray, q: int, sizes: np.ndarray, x: int) -> Any:
 
 def largest(sizes: np.ndarray) -> np.ndarray:
     """The sizes of a vector that has each at its largest."""
-    return sizes.max(0, keepdims=True)
+    return np.array([[column.max() for column in sizes.T]])  # several times as quick as `max(0)`
 
 
-def loosest(left_sizes: np.ndarray, sizes: np.ndarray) -> np.float32:
-    """A tolerance that holds for all pairs."""
-    return np.float32(_first_tolerance(largest(left_sizes), largest(sizes)))
-
-
-@kernel
-def _first_tolerance(left_sizes: np.ndarray, sizes: np.ndarray) -> Any:
-    return tolerance(left_sizes, 0, sizes, 0)
+def loosest(left_largest: np.ndarray, right_largest: np.ndarray) -> np.float32:
+    """A tolerance that holds for all pairs, from the `largest` sizes of both sides."""
+    plain: Any = tolerance
+    return np.float32(plain.py_func(left_largest, 0, right_largest, 0))

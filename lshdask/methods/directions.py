@@ -15,6 +15,9 @@ class Directions(NamedTuple):
     values: np.ndarray  # int8 [vector, dimension], each of length `direction_length`
     radii: np.ndarray  # float32: each vector's distance from the centre
 
+    def take(self, which: np.ndarray) -> "Directions":
+        return Directions(self.values[which], self.radii[which])
+
 
 def direction_length(width: int) -> float:
     """In few dimensions, one value may be most of a vector's length, and must still fit a byte."""

@@ -15,11 +15,12 @@ import numpy as np
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.options import Options, Ranges
 from lshdask.cpu import costs
-from lshdask.cpu.kernels import inlined, kernel
+from lshdask.cpu.kernels import inlined, kernel, until_compiled
 from lshdask.cpu.simd import SQUARED, WIDTH, prefetch, rdist
 from lshdask.hashing import FAMILIES
 from lshdask.hashing.family import Draw, Family
 from lshdask.hashing.projections import PROJECTIONS
+from lshdask.methods.branches import Branches
 
 # Queries reach a method in blocks of this many, cut at fixed rows. BLAS then rounds alike
 # however the blocks are grouped into tasks.
@@ -80,6 +81,7 @@ class Question:
     shard_rows: int
     family: str
     seed: int
+    branches: Branches | None = None  # if the store is sorted by them
 
     @property
     def metric(self) -> Metric:
@@ -153,6 +155,13 @@ class Goal:
     recall: float | None  # the share of pairs to find; with None, the aim is `options.wanted`
     table_room: float  # the bytes that a shard's tables may take
     skipping: bool = True  # whether tiles may be skipped
+
+
+class Home(NamedTuple):
+    """The table of the shard that some queries are consecutive rows of."""
+
+    table: Any
+    first_row: int
 
 
 class LayoutTally(Protocol):
@@ -233,11 +242,11 @@ class Estimator(ABC):
         """The neighbours found for a block of queries. Each item may reuse the last's memory."""
 
     def pairs_across(
-        self, shards: Sequence[tuple[Any, Rows, int]], queries: Rows
+        self, shards: Sequence[tuple[Any, Rows]], queries: Rows, home: Home | None
     ) -> Iterator[Iterator[Pairs]]:
-        """`pairs` for each (table, rows, first), with the queries from `first` on."""
-        for table, rows, first in shards:
-            yield self.pairs(table, rows, queries.take(slice(first, None)))
+        """`pairs` for each (table, rows). A `home` may save work, but must not change the pairs."""
+        for table, rows in shards:
+            yield self.pairs(table, rows, queries)
 
     def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
         """For symmetric methods: one block's share of the pairs within the shard, each once."""
@@ -300,13 +309,14 @@ def keep_near(
 @inlined
 def interpolate(table: np.ndarray, line: int, position: float) -> float:
     """table[line] at a position from 0 to just under 1."""
-    scaled = position * (table.shape[1] - 1)
-    cell = int(scaled)
-    return table[line, cell] + (scaled - cell) * (table[line, cell + 1] - table[line, cell])
+    scaled = position * np.float32(table.shape[1] - 1)
+    cell = np.uint32(scaled)
+    below, above = table[line, cell], table[line, cell + np.uint32(1)]
+    return below + (scaled - np.float32(cell)) * (above - below)
 
 
 @kernel
-def credit(
+def _credit(
     sums: np.ndarray, pairs: Pairs, back: bool, copies: np.ndarray, ranges: np.ndarray
 ) -> None:
     """Add each pair to its query's sums[query, range], or with `back` to its row's.
@@ -320,17 +330,32 @@ def credit(
     """
     places, others = (pairs.row, pairs.query) if back else (pairs.query, pairs.row)
     _, _, rdists, weights, shared = pairs
-    for i in range(len(places)):
-        weight = np.float64(weights[i])
-        times = copies[np.uint32(others[i])]
-        together = abs(times) * abs(weight - 1) + (0 if back else shared[i])
-        count = np.int64(weight * ONE + 0.5) * times
-        variance = np.int64(min(weight * abs(times) * together, _MOST_VARIANCE) * ONE)
-        place = np.uint32(places[i])
-        for r in range(len(ranges)):
-            if ranges[r, 0] <= rdists[i] <= ranges[r, 1]:
-                sums[place, r, 0] += count
-                sums[place, r, 1] += variance
+    for r in range(len(ranges)):
+        least, most = ranges[r, 0], ranges[r, 1]
+        for i in range(len(places)):
+            if least <= rdists[i] <= most:
+                weight, times = np.float64(weights[i]), copies[np.uint32(others[i])]
+                together = abs(times) * abs(weight - 1) + (0 if back else shared[i])
+                variance = min(weight * abs(times) * together, _MOST_VARIANCE)
+                place = np.uint32(places[i])
+                sums[place, r, 0] += np.int64(weight * ONE + 0.5) * times
+                sums[place, r, 1] += np.int64(variance * ONE)
+
+
+def _credit_plainly(
+    sums: np.ndarray, pairs: Pairs, back: bool, copies: np.ndarray, ranges: np.ndarray
+) -> None:
+    for r, (least, most) in enumerate(ranges):
+        inside = pairs.take((least <= pairs.rdist) & (pairs.rdist <= most))
+        places, others = (inside.row, inside.query) if back else (inside.query, inside.row)
+        weights, times = inside.weight.astype(np.float64), copies[others]
+        together = abs(times) * abs(weights - 1) + (0 if back else inside.shared)
+        variances = np.minimum(weights * abs(times) * together, _MOST_VARIANCE)
+        np.add.at(sums[:, r, 0], places, (weights * ONE + 0.5).astype(np.int64) * times)
+        np.add.at(sums[:, r, 1], places, (variances * ONE).astype(np.int64))
+
+
+credit = until_compiled(_credit, _credit_plainly)
 
 
 def without_self(pairs: Pairs, queries: Rows, rows: Rows) -> Pairs:

@@ -10,13 +10,14 @@ from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.cpu import costs
 from lshdask.cpu.features import has_byte_products
-from lshdask.cpu.kernels import kernel
-from lshdask.cpu.simd import SQUARED, above, lowest_bit, rdist
+from lshdask.cpu.kernels import kernel, until_compiled
+from lshdask.cpu.simd import SQUARED, above, lowest_bit, plain_squared_rdists, rdist
 from lshdask.methods.candidates import NOT_OWN
 from lshdask.methods.estimator import Estimator, Pairs, Question, Window
 from lshdask.methods.pairwise import CELLS, Pairwise, can_code
 
 _REMEASURED = 0.06  # the share of a block's pairs above which a matmul is quicker than byte codes
+SMALL_TABLE = 8192  # rows, whose matmul takes less time than compiling the byte products would
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,13 @@ class Exact(Estimator):
         start = 0 if own == NOT_OWN else own
         found, window = Pairs.empty(CELLS + 64 * len(queries)), self.question.window
         # With codes or without, the same pairs are found, so the quicker is taken.
-        pairwise = Pairwise(self.question.metric, queries, coded=has_byte_products())
+        coded = self.question.rows > SMALL_TABLE and has_byte_products()
+        pairwise = Pairwise(self.question.metric, queries, coded)
+        collect = _collect_squared if window.kind == SQUARED else _collect
         excess = 0.0
         for first, rdists, tolerance in pairwise.blocks(rows[start:]):
             block = _RdistBlock(rdists, tolerance, start + first, own)
-            count, remeasured = _collect(block, window, queries, rows, found)
+            count, remeasured = collect(block, window, queries, rows, found)
             # A few crowded blocks do not speak for the rest, so the excess must add up to a block.
             excess = max(excess + remeasured / rdists.size - _REMEASURED, 0)
             if excess >= 1:
@@ -105,3 +108,28 @@ def _collect(
                 weight[count], shared[count] = 1, 0
                 count += (value >= least) & (value <= most)
     return count, remeasured
+
+
+def _collect_plainly(
+    block: _RdistBlock, window: Window, queries: np.ndarray, rows: np.ndarray, found: Pairs
+) -> tuple[int, int]:
+    """`_collect`, for rdists that are squared distances."""
+    rough, tolerance, first_row, own = block
+    beyond = np.float32(float(window.most + tolerance) * 1.00001 + 1e-30)
+    q, columns = np.divmod(np.flatnonzero(rough < beyond), rough.shape[1])
+    if own != NOT_OWN:
+        is_later = first_row + columns > own + q
+        q, columns = q[is_later], columns[is_later]
+    values, x = rough[q, columns], first_row + columns
+    too_close = np.flatnonzero((np.abs(values[:, None] - window.ends) <= tolerance).any(1))
+    for some in np.array_split(too_close, len(too_close) * rows.shape[1] // CELLS + 1):
+        values[some] = plain_squared_rdists(queries[q[some]], rows[x[some]])
+
+    near = np.flatnonzero((values >= window.least) & (values <= window.most))
+    first_query = 0 if own == NOT_OWN else own
+    for column, filling in zip(found, (first_query + q[near], x[near], values[near], 1, 0)):
+        column[: len(near)] = filling
+    return len(near), len(too_close)
+
+
+_collect_squared = until_compiled(_collect, _collect_plainly)

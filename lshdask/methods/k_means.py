@@ -10,7 +10,7 @@ from lshdask.cpu.kernels import kernel
 from lshdask.cpu.products import Panel, products
 from lshdask.methods.directions import direction_length, directions
 
-_TRAINED = 48  # rows for each cell that the first rounds learn from
+TRAINED = 48  # rows for each cell that the first rounds learn from
 _TRAINING_ROUNDS = 3
 _AT_ONCE = 512  # rows whose products with all the centroids stay in cache
 _NEVER = np.iinfo(np.int16).min  # below any product
@@ -24,7 +24,7 @@ class Clustering(NamedTuple):
 
 def k_means(rows: np.ndarray, count: int, rng: np.random.Generator) -> Clustering:
     """Up to `count` cells of directions: a few rounds on a sample, and then one on all."""
-    sample = rows[rng.choice(len(rows), min(_TRAINED * count, len(rows)), replace=False)]
+    sample = rows[rng.choice(len(rows), min(TRAINED * count, len(rows)), replace=False)]
     cells = nearest_centroids(rows, train_centroids(sample, count))
     centroids = _mean_directions(rows, cells, count)
 
@@ -32,8 +32,12 @@ def k_means(rows: np.ndarray, count: int, rng: np.random.Generator) -> Clusterin
     chain = used[_chain(centroids[used])]
     new_numbers = np.zeros(count, np.int32)
     new_numbers[chain] = np.arange(len(chain))
-    cosines = _own_products(rows, cells, centroids) / direction_length(rows.shape[1]) ** 2
-    return Clustering(new_numbers[cells], centroids[chain], cosines)
+    return Clustering(new_numbers[cells], centroids[chain], own_cosines(rows, cells, centroids))
+
+
+def own_cosines(rows: np.ndarray, cells: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    """Each row's cosine with the centroid of its cell."""
+    return _own_products(rows, cells, centroids) / direction_length(rows.shape[1]) ** 2
 
 
 def train_centroids(sample: np.ndarray, count: int, threads: int = 1) -> np.ndarray:
@@ -58,6 +62,11 @@ def nearest_centroids(rows: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     return nearest.clip(max=len(centroids) - 1)
 
 
+def stable_order(numbers: np.ndarray) -> np.ndarray:
+    """A stable argsort of small whole numbers. In 16 bits, NumPy does it in linear time."""
+    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable")
+
+
 def _mean_directions(rows: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
     sums = np.zeros((count, rows.shape[1]), np.float32)
     _add_up(rows, cells, sums)
@@ -77,8 +86,9 @@ def _chain(centroids: np.ndarray) -> list[int]:
 @kernel
 def _add_up(rows: np.ndarray, cells: np.ndarray, sums: np.ndarray) -> None:
     for i in range(len(rows)):
-        for k in range(rows.shape[1]):
-            sums[cells[i], k] += rows[i, k]
+        row, total = rows[i], sums[cells[i]]
+        for k in range(len(row)):
+            total[k] += np.float32(row[k])
 
 
 @kernel

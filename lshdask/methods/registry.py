@@ -8,6 +8,7 @@ from lshdask.methods.paper.baselines import SingleBucket, Uniform, UnweightedPro
 from lshdask.methods.paper.lsh_count import LshCount
 from lshdask.methods.paper.multi_probe import MultiProbe
 from lshdask.methods.paper.tuning import tune
+from lshdask.methods.scan import compiling
 from lshdask.methods.scan.estimator import Scan
 
 _ALL = (Scan, Exact, LshCount, MultiProbe, SingleBucket, UnweightedProbe, Uniform)
@@ -35,3 +36,13 @@ def rivals(question: Question, pilot: Pilot, goal: Goal) -> list[Estimator]:
     untuned = LshCount.configure(question, goal.options)
     best = tune(untuned, goal.options, pilot, goal.table_room)
     return [] if best.shortfall else [best.method]
+
+
+def must_compile() -> bool:
+    """Whether the default method's kernels are yet to be compiled for this installation."""
+    return compiling.is_needed()
+
+
+def compile_kernels() -> None:
+    """Compile the default method's kernels into the cache."""
+    compiling.compile_kernels()

@@ -4,13 +4,14 @@ The rows of a common label are copied to a store of their own, and scored as any
 label has its own plan, audit and recounts. Rare labels are copied in bundles, and counted exactly.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshdask.core.scratch import NewStore
 from lshdask.cpu.blas import one_blas_thread
 from lshdask.methods.estimator import credit
 from lshdask.methods.exact import Exact
@@ -31,8 +32,6 @@ from lshdask.store.subsets import AT_ONCE, write_subsets
 RARE = 4096  # rows of a label, up to which a plan would take longer than counting all pairs
 
 _BUNDLE_BYTES = 2**25  # of vectors, which one task holds
-
-NewStore = Callable[[ExitStack], str]  # gives the URL of a store that lasts until the stack closes
 
 
 class _Scored(NamedTuple):

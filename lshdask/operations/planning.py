@@ -73,6 +73,8 @@ def starting_point(run: Run, queries: int | None) -> Estimator:
     """The untuned method to plan with."""
     if exact_is_enough(run.question, run.options, queries):
         return run.exact.estimator
+    if run.options.method in ("auto", "scan") and run.driver.cluster.compile_beside():
+        run.driver.progress.note("Compiling the kernels for this CPU; later runs will not have to")
     return configure(run.question, run.options)
 
 

@@ -111,6 +111,7 @@ class _Surveyor:
         share = -(-2 * SAMPLED // question.shards)
         self._wanted = int(np.clip(share, _LEAST_SAMPLED, SAMPLED))
         self._candidates = [Pairs.empty(0)]
+        self._held = 0  # pairs among them
         self._bar = np.ones(survey.pilot_size)  # the priority that a new pair must be under
         self._tally = None
         if survey.pilot_size:
@@ -127,8 +128,8 @@ class _Surveyor:
             self._tally.add(pairs)
         pairs.weight[:] = self._rng.random(len(pairs.query), np.float32)
         self._candidates.append(pairs.take(pairs.weight < self._bar[pairs.query]))
-        held = sum(len(some.query) for some in self._candidates)
-        if held > 2 * self._wanted * self._pilot_size:
+        self._held += len(self._candidates[-1].query)
+        if self._held > 2 * self._wanted * self._pilot_size:
             self._lower_the_bar()
 
     def finish(self) -> ShardSurvey:
@@ -146,6 +147,7 @@ class _Surveyor:
     def _lower_the_bar(self) -> None:
         best = self._best()
         self._candidates = [best]
+        self._held = len(best.query)
         counts = np.bincount(best.query, minlength=self._pilot_size)
         last = counts.cumsum() - 1
         full = counts == self._wanted

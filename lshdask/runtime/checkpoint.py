@@ -25,12 +25,12 @@ from lshdask.runtime.records import NPZ_DAMAGE, Records, open_npz
 
 # A release that changes what a batch covers, or how a method draws, needs a new format. Earlier
 # formats are migrated by redoing their work.
-FORMAT = 3
+FORMAT = 4
 
 _LEAST_PAUSE = 1.0  # seconds between saves
 _SAVING_SHARE = 0.02  # of the time, the most that saving may take
 _MOST_HELD = 80e6  # bytes of records that may stay in memory between saves
-_SWEEP_FILE = re.compile(r"(?P<name>score-[0-9a-f]{32})\.npz")
+_FILE = re.compile(r"(?P<name>(?P<kind>plan|score)-[0-9a-f]{32})\.npz")
 
 
 @dataclass
@@ -129,7 +129,7 @@ class Checkpoint:
             np.savez(file, facts=json.dumps(facts), **arrays)
 
     def _find_earlier_formats(self) -> set[str]:
-        """The names of the files that earlier releases left, each with a warning."""
+        """The names of the files that earlier releases left, with a warning for each sweep."""
         fs, folder = locate(self.folder)
         try:
             paths = fs.ls(folder, detail=False)
@@ -137,17 +137,19 @@ class Checkpoint:
             return set()
         names = set()
         for path in paths:
-            match = _SWEEP_FILE.fullmatch(posixpath.basename(path))
+            match = _FILE.fullmatch(posixpath.basename(path))
             if match is None:
                 continue
             url = f"{self.folder}/{match[0]}"
             version = _format_of(url)
-            if version is not None and version < FORMAT:
+            if version is None or version >= FORMAT:
+                continue
+            names.add(match["name"])
+            if match["kind"] == "score":
                 warn(
                     f"the checkpoint {url} is of an earlier release (format {version}), so its "
                     f"work is redone from the store"
                 )
-                names.add(match["name"])
         return names
 
 
@@ -172,7 +174,8 @@ def _format_of(url: str) -> int | None:
     return None
 
 
-def _read(url: str, name: str) -> dict[str, Any]:
+def _read(url: str, name: str) -> dict[str, Any] | None:
+    """None if the file is of an earlier format, which the user has been told."""
     with open_npz(url) as arrays:
         facts = json.loads(arrays["facts"].item())
         if facts["format"] > FORMAT:
@@ -180,7 +183,9 @@ def _read(url: str, name: str) -> dict[str, Any]:
                 f"the checkpoint {url} has format {facts['format']}, newer than this lshdask "
                 f"reads ({FORMAT}); upgrade lshdask, or delete it"
             )
-        if (facts["format"], facts["name"]) != (FORMAT, name):
+        if facts["format"] < FORMAT:
+            return None
+        if facts["name"] != name:
             raise ValueError("it is of other data or options")
         return dict(arrays) | {"facts": facts}
 

@@ -3,13 +3,15 @@
 import asyncio
 import concurrent.futures
 import subprocess
+import sys
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
+from dask.system import CPU_COUNT
 from distributed import Client as Client
 from distributed import Future, KilledWorker
 from distributed.system import MEMORY_LIMIT
@@ -17,13 +19,15 @@ from distributed.system import MEMORY_LIMIT
 from lshdask.core.errors import InputError, LshdaskError, warn
 from lshdask.core.options import whole
 from lshdask.core.progress import duration
+from lshdask.methods.registry import must_compile
 from lshdask.runtime import dask_internals
-from lshdask.runtime.embedded import count_alive, embed
+from lshdask.runtime.embedded import count_alive, embed, start_child
 from lshdask.runtime.roster import Roster, Worker, seconds_set
 
 TASKS_PER_THREAD = 2  # one that runs, and one that is ready to
 POLL = 1.0  # seconds between looks at which workers are up
 
+_COMPILING = "from lshdask.methods.registry import compile_kernels; compile_kernels()"
 _QUIET_WAIT = 10.0  # seconds without a worker before the user is told
 # An adaptive cluster wants a thread for every ten tasks that wait, and we want one for two batches.
 _STAND_INS_PER_BATCH = 5
@@ -55,6 +59,7 @@ class Cluster:
         self._roster = Roster(default_memory, not self.embedded, self._task_mark)
         self._workers: list[Worker] = []
         self._listed_at = 0.0
+        self._is_compiling = False
 
     @property
     def client(self) -> Client:
@@ -71,6 +76,16 @@ class Cluster:
     def close(self) -> None:
         self._opened.close()
         self._workers = []
+
+    def compile_beside(self) -> bool:
+        """Whether this is a first run. If so, another process takes a share of the compiling."""
+        if not self.embedded or not must_compile():
+            return False
+        if CPU_COUNT > 1 and not self._is_compiling:
+            self._is_compiling = True
+            with suppress(OSError):  # then the workers compile them all
+                start_child([sys.executable, "-P", "-c", _COMPILING], self._opened)
+        return True
 
     def describe(self) -> str:
         """One line for people, which does not start an embedded cluster."""

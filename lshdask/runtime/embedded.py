@@ -17,6 +17,12 @@ from lshdask.runtime import dask_internals
 
 _LOOPBACK = "127.0.0.1"
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+# With no dashboard, nobody would see what these timers measure.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "10 s",
+    "distributed.admin.tick.interval": "1 s",
+}
 
 
 def embed(
@@ -43,7 +49,11 @@ def embed(
         }
         workers[0] = {"cls": distributed.Worker, "options": worker_options}
     # With a time to live, the scheduler would drop its workers after the machine has slept.
-    settings = {"temporary-directory": scratch, "distributed.scheduler.worker-ttl": None}
+    settings: dict[str, Any] = {
+        "temporary-directory": scratch,
+        "distributed.scheduler.worker-ttl": None,
+    }
+    settings |= _UNWATCHED
     with dask.config.set(settings):
         cluster = distributed.SpecCluster(
             scheduler={"cls": distributed.Scheduler, "options": scheduler_options},
@@ -71,6 +81,11 @@ def _spawn(scheduler: str, scratch: str, opened: ExitStack) -> subprocess.Popen:
     command += ["--nthreads=1", "--memory-limit=0", "--no-nanny", "--no-dashboard"]
     command += [f"--host={_LOOPBACK}", f"--dashboard-address={_LOOPBACK}:0"]
     command += [f"--local-directory={scratch}", "--death-timeout=60"]
+    return start_child(command, opened)
+
+
+def start_child(command: list[str], opened: ExitStack) -> subprocess.Popen:
+    """A quiet process that finds the same modules as this one, and lasts until `opened` closes."""
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     quiet = subprocess.DEVNULL
     child = subprocess.Popen(command, env=env, stdout=quiet, stderr=quiet, start_new_session=True)

@@ -25,6 +25,7 @@ from lshdask.sources.reading import describe
 from lshdask.sources.splitting import Part, split
 from lshdask.sources.stamps import stamp_of
 from lshdask.store import precedents, provenance
+from lshdask.store.borrowing import Loan
 from lshdask.store.chunks import Draft, Writer, Written
 from lshdask.store.copying import is_store, read_source
 from lshdask.store.layout import METADATA
@@ -84,10 +85,12 @@ def written(
     progress: Progress,
     shard_rows: int | None = None,
     overwrite: bool = False,
+    loan: Loan | None = None,
 ) -> SourceTable:
     """Read `source` into a new store at `store`, which appears whole or not at all.
 
-    The result has the store, and the way back to the source's other columns.
+    The result has the store, and the way back to the source's other columns. With a `loan`, the
+    vectors are checked but not copied.
     """
     if isinstance(reading.keys, Iterator):  # they may be needed twice
         reading = replace(reading, keys=list(reading.keys))
@@ -100,6 +103,7 @@ def written(
         shard_rows=shard_rows,
         memory=cluster.worker_memory(),
         overwrite=overwrite,
+        loan=loan,
     )
     return SourceTable(made, ingest.provenance)
 
@@ -116,8 +120,9 @@ class _Ingest:
 
     def fill(self, draft: Draft) -> dict[str, Any]:
         """Write all the arrays, and return the attributes that follow from them."""
-        with suppress(_NeedsOneReader), Writer(draft) as writer:
-            return self._finish(writer, self._on_workers(writer))
+        if not draft.loan:  # else there is nothing to parse or write, which workers could share
+            with suppress(_NeedsOneReader), Writer(draft) as writer:
+                return self._finish(writer, self._on_workers(writer))
         with Writer(draft) as writer:
             return self._finish(writer, self._in_client(writer))
 

@@ -86,6 +86,11 @@ class RowSet(_NamedRows):
         start, stop = self.positions_of(np.array([span.start, span.stop])).tolist()
         return range(start, stop)
 
+    def shards_spanned(self) -> range:
+        """The numbers of the shards from that of the first row to that of the last."""
+        first, last = (self.ids[[0, -1]] // self.store.shard_rows).tolist()
+        return range(first, last + 1)
+
     def by_id(self, values: np.ndarray) -> np.ndarray:
         """From values [position, ...] to values [id, ...], with zeros for the other rows."""
         spread = np.zeros((self.store.rows, *values.shape[1:]), values.dtype)
@@ -106,6 +111,12 @@ class RowSet(_NamedRows):
         ids = self.ids[positions].astype(np.int64)
         copies = self.multiplicities[positions].astype(np.int32)
         return Loaded(Rows(vectors[:written], ids, copies, self.foreign), positions)
+
+    def among(self, loaded: Rows) -> Loaded:
+        """What `read` gives, from a larger set that was read, and of which these are a slice."""
+        start, stop = loaded.ids.searchsorted([self.ids[0], self.ids[-1] + 1])
+        rows = loaded.take(slice(start, stop))
+        return Loaded(rows, self.positions_of(rows.ids))
 
     def packed(self, positions: range) -> "PackedRows":
         part = self.take(slice(positions.start, positions.stop))

@@ -8,8 +8,8 @@ import numpy as np
 
 from lshdask.core.metrics import Metric, Rows
 from lshdask.cpu.blas import one_blas_thread
-from lshdask.methods.estimator import Estimator, without_self
-from lshdask.runtime.joins import Batch, Side
+from lshdask.methods.estimator import Estimator, Home, without_self
+from lshdask.runtime.joins import Batch, Side, cut
 from lshdask.runtime.reductions import Found, Reduction, Shard
 from lshdask.runtime.rows import Loaded, PackedRows, ScatteredRows
 
@@ -83,18 +83,17 @@ def build(
 
 @one_blas_thread()
 def meet(
-    assignment: Assignment, queries: PackedRows | Rows | None, held: list[ShardInputs]
+    assignment: Assignment,
+    queries: PackedRows | Rows | None,
+    held: list[ShardInputs],
+    homes: list[ShardInputs],
 ) -> Parts:
     """Find an assignment's pairs, and reduce them.
 
-    There are no `queries` if the batch is of the shard's own rows.
+    There are no `queries` if the batch is of the shard's own rows. `homes` are shards that the
+    queries of a self-join lie in. They save reading and hashing those again, and change nothing.
     """
-    shards = []
-    for number, loaded, tables, layout, pivots in held:
-        if len(loaded.rows.ids):
-            tables = tables or [None] * assignment.estimator.groups
-            rows = loaded.with_radii(assignment.shard_radii.get(number)).rows
-            shards.append(Shard(number, rows, loaded.positions, tables, layout, pivots))
+    shards = [_shard(assignment, inputs) for inputs in held if len(inputs.loaded.rows.ids)]
     if not shards:
         return {}
     gathering = (
@@ -103,9 +102,10 @@ def meet(
     if queries is None:
         gathering.add_own(_own_pairs(assignment, shards[0]))
     else:
-        for block in _blocks(assignment, queries, shards):
+        by_number = {home.number: _shard(assignment, home) for home in homes}
+        for block, home in _blocks(assignment, queries, shards, by_number):
             bounded = block.with_radii(assignment.query_radii)
-            gathering.add_block(block, _block_pairs(assignment, bounded, shards))
+            gathering.add_block(block, _block_pairs(assignment, bounded, home, shards))
     return gathering.parts()
 
 
@@ -118,46 +118,56 @@ def merge(reduction: Reduction, results: list[Parts]) -> Parts:
     return merged
 
 
+def _shard(assignment: Assignment, inputs: ShardInputs) -> Shard:
+    number, loaded, tables, layout, pivots = inputs
+    tables = tables or [None] * assignment.estimator.groups
+    rows = loaded.with_radii(assignment.shard_radii.get(number)).rows
+    return Shard(number, rows, loaded.positions, tables, layout, pivots)
+
+
 def _blocks(
-    assignment: Assignment, queries: PackedRows | Rows, shards: list[Shard]
-) -> Iterator[Loaded]:
-    """The batch's queries, as many at a time as the method takes."""
-    size = assignment.estimator.block
+    assignment: Assignment, queries: PackedRows | Rows, shards: list[Shard], homes: dict[int, Shard]
+) -> Iterator[tuple[Loaded, Shard | None]]:
+    """The batch's queries, as many at a time as the method takes, each block with its home."""
+    size, metric = assignment.estimator.block, assignment.estimator.question.metric
     if isinstance(queries, Rows):
         for start in range(0, len(queries.ids), size):
             block = queries.take(slice(start, start + size)).contiguous()
-            yield Loaded(block, start + np.arange(len(block.ids)))
+            yield Loaded(block, start + np.arange(len(block.ids))), None
         return
     named = queries.unpacked()
-    end_of_first_shard = min(shard.rows.ids[-1] for shard in shards)
-    for start in range(0, len(named), size):
-        some = named.take(slice(start, start + size))
-        if assignment.once and some.ids[-1] <= end_of_first_shard:
-            continue  # none of them comes after any of the shards
-        rows, positions = some.read(assignment.estimator.question.metric)
-        yield Loaded(rows, start + positions)
+    spans: dict[Any, range] = {None: range(len(named))}
+    if assignment.once:  # then a block lies in one shard, and meets only the shards before that
+        first_met = min(shard.number for shard in shards)
+        spans = {n: named.shard(n) for n in named.shards_spanned() if n > first_met}
+    for number, span in spans.items():
+        home = homes.get(number)
+        for block_span in cut(span.start, span.stop, size):
+            some = named.take(slice(block_span.start, block_span.stop))
+            rows, positions = some.among(home.rows) if home else some.read(metric)
+            if len(positions):
+                yield Loaded(rows, block_span.start + positions), home
 
 
-def _block_pairs(assignment: Assignment, block: Loaded, shards: list[Shard]) -> Iterator[Found]:
+def _block_pairs(
+    assignment: Assignment, block: Loaded, home: Shard | None, shards: list[Shard]
+) -> Iterator[Found]:
     """The pairs of a block of queries with each shard."""
     queries = block.rows
-    meetings = []  # each shard, and the first query that meets it
-    for shard in shards:
-        first = int(queries.ids.searchsorted(shard.rows.ids[-1] + 1)) if assignment.once else 0
-        if first < len(queries.ids):
-            meetings.append((shard, first))
-    if not meetings:
-        return
+    if assignment.once:
+        shards = [shard for shard in shards if shard.rows.ids[-1] < queries.ids[0]]
     may_meet_itself = not (assignment.once or assignment.reflexive)
     for group in range(assignment.estimator.groups):
-        inputs = [(shard.tables[group], shard.rows, first) for shard, first in meetings]
-        by_shard = assignment.estimator.pairs_across(inputs, queries)
-        for (shard, first), shard_pairs in zip(meetings, by_shard):
-            meeting = queries.take(slice(first, None))
+        inputs = [(shard.tables[group], shard.rows) for shard in shards]
+        at_home = None
+        if home:
+            at_home = Home(home.tables[group], int(home.rows.ids.searchsorted(queries.ids[0])))
+        by_shard = assignment.estimator.pairs_across(inputs, queries, at_home)
+        for shard, shard_pairs in zip(shards, by_shard):
             for pairs in shard_pairs:
                 if may_meet_itself:
-                    pairs = without_self(pairs, meeting, shard.rows)
-                yield Found(pairs, meeting, block.positions[first:], shard, group)
+                    pairs = without_self(pairs, queries, shard.rows)
+                yield Found(pairs, queries, block.positions, shard, group)
 
 
 def _own_pairs(assignment: Assignment, shard: Shard) -> Iterator[Found]:
@@ -219,9 +229,7 @@ class _RowParts:
         block_part = self._reduction.empty(len(block.positions))
         for found in pairs:
             if self._query_part is not None:
-                # A shard may meet only the last of the block's queries.
-                first = len(block.positions) - len(found.query_positions)
-                self._reduction.add(block_part[first:], found)
+                self._reduction.add(block_part, found)
             if self._shard_parts:
                 part = self._shard_parts[found.shard.number]
                 self._reduction.add(part, found._replace(side=Side.ROW))

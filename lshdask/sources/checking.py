@@ -192,7 +192,7 @@ def _inspect(
 ) -> tuple[np.ndarray, dict[int, str]]:
     """Which rows are zero, and which are invalid. One pass clears nearly all of them."""
     with np.errstate(all="ignore"):
-        squares = np.einsum("ij,ij->i", vectors, vectors)
+        squares = np.vecdot(vectors, vectors)
     odd = np.flatnonzero(~((squares > 0) & (squares < 1e30)))
     peaks = np.abs(vectors[odd]).max(1)
     zero = np.zeros(len(vectors), bool)

@@ -12,6 +12,7 @@ from lshdask.core.files import is_local, locate, make_folder
 from lshdask.core.metrics import pack
 from lshdask.sources.checking import Checked
 from lshdask.store import layout
+from lshdask.store.borrowing import Loan
 
 ARRAYS = "vectors", "keys"
 
@@ -21,6 +22,7 @@ class Draft:
     url: str = field(repr=False)
     packed: bool
     chunk_bytes: int
+    loan: Loan | None = None  # with one, the chunks of vectors get checksums but are not written
 
 
 class Written(NamedTuple):
@@ -121,7 +123,8 @@ class Writer:
                 self.put(layout.chunk_name(name, 0), data)
         for name, description in arrays.items():
             self.put(f"{name}/{layout.METADATA}", layout.array_metadata(*description))
-        return {
+        borrowed = {"borrowed": list(self.draft.loan)} if self.draft.loan else {}
+        return borrowed | {
             "rows": self.rows,
             "dimensions": dimensions,
             "packed": self.draft.packed,
@@ -142,6 +145,9 @@ class Writer:
             pieces.append(np.full(shape, fill, pieces[0].dtype))
         chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         data = VLenUTF8().encode(chunk) if array == "keys" else chunk.ravel().view(np.uint8).data
+        if array == "vectors" and self.draft.loan:
+            self._written.checksums[array, index] = layout.checksum(data)
+            return
         writing = self._pool.submit(self.put, layout.chunk_name(array, index), data)
         self._writing.append(((array, index), writing))
         self._wait(16)

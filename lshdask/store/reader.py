@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError
+from lshdask.core.errors import InputError, printable
 from lshdask.core.files import Location, absolute, has_query, is_local, locate, small_file
 from lshdask.core.metrics import Metric
 from lshdask.store import layout
+from lshdask.store.borrowing import Loan
 
 _REQUESTS = 8  # chunks fetched at once from a remote store
 _FEW = 8  # rows of a chunk that are fetched sooner than all of it
@@ -85,6 +86,12 @@ class Store:
     def rounding(self) -> dict[str, float]:
         """For each metric, how far the source's rows were moved by making them float32."""
         return self.attributes.get("rounding", {})
+
+    @property
+    def loan(self) -> Loan | None:
+        """Where its vectors are, if it is a temporary store that reads them in place."""
+        borrowed = self.attributes.get("borrowed")
+        return Loan(*borrowed) if borrowed else None
 
     @property
     def zero_rows(self) -> np.ndarray:
@@ -163,20 +170,55 @@ class Store:
         return [found[row] for row in rows]
 
     def _scattered(self, rows: np.ndarray) -> np.ndarray:
-        (fs, root), size = locate(self.url), self.columns * self.dtype.itemsize
-        homes, places = np.divmod(rows, self.chunk_rows)
-        paths = [f"{root}/{layout.chunk_name('vectors', home)}" for home in homes.tolist()]
-        starts, ends = (places * size).tolist(), (places * size + size).tolist()
-        found = fs.cat_ranges(paths, starts=starts, ends=ends, on_error="return") if paths else []
+        size = self.nbytes // self.rows
+        found = self._bytes_of(rows, size) if len(rows) else []
         if all(isinstance(data, bytes) and len(data) == size for data in found):
             vectors = np.frombuffer(b"".join(found), self.dtype).reshape(-1, self.columns)
             if np.isfinite(vectors).all():
                 return vectors
         return np.concatenate([*self.picked(rows)])  # which names the fault
 
+    def _bytes_of(self, rows: np.ndarray, size: int) -> list[Any]:
+        """Each row's bytes, or the error that reading it gave."""
+        if self.loan:
+            return [bytes(self._borrowed(range(row, row + 1), size)) for row in rows.tolist()]
+        fs, root = locate(self.url)
+        homes, places = np.divmod(rows, self.chunk_rows)
+        paths = [f"{root}/{layout.chunk_name('vectors', home)}" for home in homes.tolist()]
+        starts, ends = (places * size).tolist(), (places * size + size).tolist()
+        return fs.cat_ranges(paths, starts=starts, ends=ends, on_error="return")
+
     def _vector_chunks(self, indexes: Sequence[int]) -> Iterator[np.ndarray]:
-        for chunk in self._chunks("vectors", indexes, _list(self, "vector_checksums")):
-            yield np.frombuffer(chunk, self.dtype).reshape(-1, self.columns)
+        sums = _list(self, "vector_checksums")
+        chunks: Iterator[np.ndarray]
+        if self.loan:
+            chunks = (self._borrowed_chunk(index, sums[index]) for index in indexes)
+        else:
+            chunks = self._chunks("vectors", indexes, sums)
+        for chunk in chunks:
+            yield chunk.view(self.dtype).reshape(-1, self.columns)
+
+    def _borrowed_chunk(self, index: int, checksum: int) -> np.ndarray:
+        first = index * self.chunk_rows
+        rows = range(first, min(first + self.chunk_rows, self.rows))
+        chunk = self._borrowed(rows, self.chunk_rows * self.nbytes // self.rows)
+        if layout.checksum(chunk) != checksum:
+            raise self._changed()
+        return chunk
+
+    def _borrowed(self, rows: range, padded: int) -> np.ndarray:
+        assert self.loan
+        size = self.nbytes // self.rows
+        try:
+            return self.loan.read(rows.start * size, len(rows) * size, padded)
+        except FileNotFoundError:
+            raise self._changed() from None
+
+    def _changed(self) -> InputError:
+        return InputError(
+            f"{printable(self.attributes['source'])} was changed or removed while its vectors were "
+            f"read in place; `ingest` it into a store first, which is a copy"
+        )
 
     def _chunks(self, array: str, indexes: Sequence[int], sums: Any) -> Iterator[np.ndarray]:
         fs, root = locate(self.url)

@@ -22,6 +22,7 @@ from lshdask.core.files import (
 )
 from lshdask.core.version import VERSION
 from lshdask.store import layout
+from lshdask.store.borrowing import Loan
 from lshdask.store.chunks import Draft
 from lshdask.store.reader import Store, attributes_at
 
@@ -62,11 +63,12 @@ def write_store(
     shard_rows: int | None,
     memory: float,
     overwrite: bool,
+    loan: Loan | None,
 ) -> Store:
     """Have a draft beside `location` filled, then move the finished store into place."""
     check_target(location, overwrite)
     fs, path = locate(location)
-    draft = draft_at(draft_of(absolute(location)), packed=metric == "hamming")
+    draft = draft_at(draft_of(absolute(location)), packed=metric == "hamming", loan=loan)
     draft_path = locate(draft.url)[1]
     try:
         with naming(location):
@@ -82,8 +84,8 @@ def write_store(
     return Store.open(location)
 
 
-def draft_at(url: str, packed: bool) -> Draft:
-    return Draft(url, packed, _CHUNK_BYTES)
+def draft_at(url: str, packed: bool, loan: Loan | None = None) -> Draft:
+    return Draft(url, packed, _CHUNK_BYTES, loan)
 
 
 def seal(draft: Draft, written: dict[str, Any], source: str, metric: str, shard_rows: int) -> None:

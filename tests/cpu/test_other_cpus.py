@@ -23,7 +23,7 @@ CPUS = {
 }
 # A kernel's twin is a test with one of these in its name.
 TWINS = "plain_numpy or brute_force"
-# These reach all the code that differs between CPUs: byte products, `byte_dot` and the vote.
+# These reach all the code that differs between CPUs: byte products, `byte_dots` and the vote.
 TESTED = ["tests/cpu", "tests/methods/knn", "tests/methods/test_codes.py"]
 TESTED += ["tests/methods/scan/test_scan.py"]
 SERIALIZERS = {

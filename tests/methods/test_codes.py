@@ -16,6 +16,7 @@ from lshdask.methods.codes import (
     code_width,
     empty_codes,
     encode,
+    largest,
     loosest,
 )
 from lshdask.methods.exact import Exact
@@ -56,8 +57,9 @@ def test_coded_blocks_stay_within_their_tolerance(name, metric):
 
 
 @pytest.mark.parametrize("angle", [50, 90])
-def test_exact_is_exact_whether_codes_help_or_not(angle):
+def test_exact_is_exact_whether_codes_help_or_not(angle, monkeypatch):
     """At 90° most pairs are too close to call, so it goes over to a matmul on the way."""
+    monkeypatch.setattr("lshdask.methods.exact.SMALL_TABLE", 0)
     vectors = clustered(6000, 400)
     rows, exact = prepared(vectors), Exact(question(vectors, angle), 1)
     found = np.bincount(joined(exact.pairs(None, rows, rows.take(slice(1000)))).query)
@@ -84,7 +86,9 @@ def test_codes_equal_plain_numpy():
     assert sizes[:, AS_QUERY] == pytest.approx(of_dither, abs=0.1)
     assert sizes[:, AS_ROW] == pytest.approx(of_dither + PEAK * values.sum(1), abs=0.1)
     error, length = 4 / 12**0.5 * steps.max(), np.sqrt(squares.max())
-    assert loosest(sizes, sizes) == pytest.approx(4 * error * length + 4e-5 * length**2, rel=1e-5)
+    assert loosest(largest(sizes), largest(sizes)) == pytest.approx(
+        4 * error * length + 4e-5 * length**2, rel=1e-5
+    )
 
 
 def test_coded_blocks_equal_plain_numpy():

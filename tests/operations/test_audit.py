@@ -36,8 +36,8 @@ class Forgetful(Scan):
     def tunes(self, options):
         return False
 
-    def pairs_across(self, shards, queries):
-        for (_, rows, _), found in zip(shards, super().pairs_across(shards, queries)):
+    def pairs_across(self, shards, queries, home):
+        for (_, rows), found in zip(shards, super().pairs_across(shards, queries, home)):
             lost = (rows.vectors[:, 23] != 0) | (rows.copies >= 8)
             yield (pairs.take(~lost[pairs.row]) for pairs in found)
 
@@ -94,10 +94,10 @@ def test_heavy_rows_are_tested_in_any_of_many_shards(ingest, forgetful, monkeypa
     vectors = np.vstack([CLUSTERS, CLUSTERS[[1450] * 7]])
     tested, meet = set(), tasks._block_pairs
 
-    def watched(assignment, block, shards):
+    def watched(assignment, block, home, shards):
         if block.rows.foreign:
             tested.update(shard.number for shard in shards)
-        return meet(assignment, block, shards)
+        return meet(assignment, block, home, shards)
 
     monkeypatch.setattr(tasks, "_block_pairs", watched)
     with pytest.warns(LshdaskWarning, match="0.0% on 100 neighbours planted beside rows with many"):

@@ -53,7 +53,7 @@ def test_released_stores_and_results_still_open(client, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_the_work_of_an_earlier_releases_checkpoint_is_redone(client, tmp_path, version):
     saved = shutil.copytree(RELEASED / version / "checkpoint", tmp_path / "checkpoint")
     with lshdask.open(RELEASED / "1/store.zarr", client=client) as index:
@@ -66,7 +66,7 @@ def test_the_work_of_an_earlier_releases_checkpoint_is_redone(client, tmp_path, 
 
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
 def test_a_released_checkpoint_of_this_format_is_resumed(client, tmp_path):
-    saved = shutil.copytree(RELEASED / "3/checkpoint", tmp_path / "checkpoint")
+    saved = shutil.copytree(RELEASED / "4/checkpoint", tmp_path / "checkpoint")
     with lshdask.open(RELEASED / "1/store.zarr", client=client) as index:
         table = index.score(angle=55, method="scan", checkpoint=saved)
         assert table.equals(index.score(angle=55, method="scan"))

@@ -17,7 +17,7 @@ from lshdask.cpu import costs
 from lshdask.cpu.products import LANES, ROWS, Panel, offsets
 from lshdask.methods.best import empty_lines
 from lshdask.methods.codes import ERROR, STEP
-from lshdask.methods.estimator import BLOCK, Estimator, Pairs, Question
+from lshdask.methods.estimator import BLOCK, Estimator, Home, Pairs, Question
 from lshdask.methods.knn.cells import Cells, Gaps, short_codes
 from lshdask.methods.knn.kernel import QueryBlock, Strips, all_widened, code_squares, search_cells
 from lshdask.methods.nearest import as_pairs, remeasured
@@ -83,13 +83,13 @@ class CellSearch(Estimator):
         return CellTable(Panel(values), starts, slot_rows, steps, squares, errors)
 
     def pairs(self, table: CellTable, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        return next(self.pairs_across([(table, rows, 0)], queries))
+        return next(self.pairs_across([(table, rows)], queries, None))
 
     def pairs_across(
-        self, shards: Sequence[tuple[CellTable, Rows, int]], queries: Rows
+        self, shards: Sequence[tuple[CellTable, Rows]], queries: Rows, home: Home | None
     ) -> Iterator[Iterator[Pairs]]:
         block = self._routed(queries)
-        for table, rows, _ in shards:
+        for table, rows in shards:
             fresh = block._replace(heaps=empty_lines(len(queries.ids), self.k))
             if queries.radii is None:
                 # One shard's limits hold for the next, and cannot change the k least of both.

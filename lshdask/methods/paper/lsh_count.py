@@ -68,7 +68,7 @@ class LshCount(Tunable):
         else:
             sizes = pool_sizes(table.buckets, where, hamming)
             steps = np.maximum(sizes.sum(1) / self.budget(len(table.factors)), 1)
-            starts = (scrambled(table.salt, queries.draw_ids) + 0.5) / 2**32 * steps
+            starts = (scrambled(table.salt, queries.draw_ids, 0) + 0.5) / 2**32 * steps
             firsts = (starts[:, None] - (sizes.cumsum(1) - sizes)) % steps[:, None]
         sample(table.buckets, where, hamming, steps, firsts, marks)
         landing = _landing(type(table.family), self.bits, self.hamming)

@@ -17,9 +17,10 @@ from lshdask.methods.candidates import (
     Visitors,
     list_marked,
     measure,
+    room_for_pairs,
     u,
 )
-from lshdask.methods.codes import Codes, loosest
+from lshdask.methods.codes import Codes, largest, loosest
 from lshdask.methods.estimator import Pairs, Window
 
 SPANS = 1024  # buckets that are fetched ahead, and then marked
@@ -45,21 +46,21 @@ class Marks(NamedTuple):
         theirs: Codes,
         rows: np.ndarray,
         codes: Codes,
-        largest: np.ndarray,
+        largest_sizes: np.ndarray,
     ) -> Iterator[Pairs]:
         """Unmark all rows, and yield those in the window, each with its times as its weight.
 
-        `largest` has the largest of each of the rows' codes' sizes.
+        `largest_sizes` has the largest of each of the rows' codes' sizes.
         """
         in_order = np.arange(max(len(rows), len(queries)), dtype=np.int32)
         comparison = Comparison(
             CodedVectors(queries, in_order, theirs),
             CodedVectors(rows, in_order, codes),
             window,
-            loosest(theirs.sizes, largest),
+            loosest(largest(theirs.sizes), largest_sizes),
         )
         visitors = Visitors.of(len(queries))  # every query visits every tile
-        found, tile = Pairs.empty(HAND_OVER + len(queries) * TILE), 0
+        found, tile = room_for_pairs(len(queries)), 0
         while tile < len(self.words):
             tile, count = _check(self, comparison, visitors, found, tile)
             yield found.take(slice(count))
@@ -91,10 +92,10 @@ def _check(
     """Check and unmark from `tile` on until enough is found; return the next tile, and a count."""
     words, times = marks
     query, row, _, weight, _ = found
-    count = 0
+    count: Any = np.int64(0)
     while tile < len(words) and count < HAND_OVER:
         lines = words[tile, : len(visitors.queries)]
-        listed = list_marked(lines, visitors, tile, NOT_OWN, found, count)
+        listed = list_marked(lines, (0, len(lines)), visitors, tile, NOT_OWN, found, count)
         lines.fill(0)
         if len(times):
             drawn_by, drawn = query[count:listed].copy(), row[count:listed].copy()

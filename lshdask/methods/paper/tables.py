@@ -97,7 +97,7 @@ class Bucketed(Estimator):
     def phases(self, table: Hashed, queries: Rows) -> np.ndarray:
         """[query, table], independent and uniform from 0 to 1."""
         names = queries.draw_ids[:, None] * self.group_tables + np.arange(self.group_tables)
-        return (scrambled(table.salt, names.ravel()).reshape(names.shape) + 0.5) / 2**32
+        return (scrambled(table.salt, names.ravel(), 0).reshape(names.shape) + 0.5) / 2**32
 
     @abstractmethod
     def draw(self, table: Hashed, queries: Rows, rates: np.ndarray, marks: Marks) -> Chances:

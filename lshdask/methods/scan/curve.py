@@ -13,7 +13,7 @@ import numpy as np
 from lshdask.methods.estimator import DENSE
 from lshdask.methods.pilot import MEAN_ABSOLUTE_NORMAL
 from lshdask.methods.scan.tile_survey import TileSurvey
-from lshdask.methods.scan.visits import DENSITY, RAREST, VisitRule
+from lshdask.methods.scan.visits import DENSITY, OF_CURVE, VisitRule
 
 _SHIFTS = np.arange(-2, 7, 0.5)  # of the fitted intercept, in halvings: the curves to choose from
 _LARGE_JUMP = 3  # times a count's error: a weight above this is an outlier more than it is noise
@@ -31,6 +31,7 @@ class VisitOption(NamedTuple):
 
     rule: VisitRule | None  # with none, every tile is visited
     visited: float  # the share of the tiles
+    entered: float  # the share that lie behind the gates that a query passes
     variances: np.ndarray
     tempered: np.ndarray  # the variances of normal errors with the same mean size
     missed: np.ndarray  # the neighbours expected in tiles that are skipped
@@ -49,14 +50,13 @@ class CurveFitter:
         self._counts = np.maximum(counts, DENSE)[self._hits.owner]
         self._squares = own_share * self._hits.lumped + (1 - own_share) * self._hits.apart
 
-    def curves(self, floor: float, by_density: bool) -> list[VisitRule]:
-        """Curves of one shape, from bold to cautious."""
+    def curves(self, floor_alone: VisitRule, by_density: bool) -> list[VisitRule]:
+        """That rule with curves of one shape, from bold to cautious."""
         background = self._survey.background
-        mean = background.mean(0)
-        scales = 1 / (background.std(0) + 1e-4)
+        mean = background[:, OF_CURVE].mean(0)
+        scales = 1 / (background[:, OF_CURVE].std(0) + 1e-4)
         if not by_density:
             scales[DENSITY] = 0
-        floor_alone = VisitRule(floor, ())
         fit = _Fit(
             hits=_Points.of(self._hits.features, floor_alone, mean, scales),
             background=_Points.of(background, floor_alone, mean, scales),
@@ -67,11 +67,15 @@ class CurveFitter:
         intercept, *scaled_slopes = fit.solve()
         slopes = scaled_slopes * scales
         curves = ([intercept + shift - mean @ slopes, *slopes] for shift in _SHIFTS)
-        return [VisitRule(floor, tuple(float(f"{x:.4g}") for x in curve)) for curve in curves]
+        rounded = (tuple(float(f"{x:.4g}") for x in curve) for curve in curves)
+        return [floor_alone._replace(curve=curve) for curve in rounded]
 
     def predict(self, rule: VisitRule) -> VisitOption:
         skippable = self._survey.skippable / self._survey.tiles
-        visited = 1 - skippable * (1 - rule.probabilities(self._survey.background).mean())
+        background = self._survey.background
+        entered = np.exp2(rule.log2_bounds(background)[1]).mean()
+        # Whoever passes a gate visits the other tiles behind it.
+        visited = skippable * rule.probabilities(background).mean() + (1 - skippable) * entered
 
         p = rule.probabilities(self._hits.features)
         variances = self._squares * (1 / p - 1)
@@ -84,6 +88,7 @@ class CurveFitter:
         return VisitOption(
             rule,
             float(f"{visited:.3g}"),
+            float(f"{entered:.3g}"),
             self._by_count(variances),
             tempered=self._by_count(variances * as_noise) + lost**2,
             missed=self._by_count(missed),
@@ -98,21 +103,22 @@ class _Points(NamedTuple):
 
     design: np.ndarray  # [pair, 1 + feature]: a 1 for the intercept, and the scaled features
     least_logs: np.ndarray  # log2 of the probability that each has without a curve
+    most_logs: np.ndarray  # and of that with which it passes the gate
 
     @classmethod
     def of(
         cls, features: np.ndarray, rule: VisitRule, mean: np.ndarray, scales: np.ndarray
     ) -> "_Points":
-        design = np.column_stack([np.ones(len(features)), (features - mean) * scales])
-        return cls(design, rule.log2_floor(features).clip(-RAREST, 0))
+        scaled = (features[:, OF_CURVE] - mean) * scales
+        return cls(np.column_stack([np.ones(len(features)), scaled]), *rule.log2_bounds(features))
 
     def probabilities(self, curve: np.ndarray) -> np.ndarray:
-        return np.exp2((self.design @ curve).clip(self.least_logs, 0))
+        return np.exp2((self.design @ curve).clip(self.least_logs, self.most_logs))
 
     def on_slope(self, curve: np.ndarray) -> np.ndarray:
         """Whether a small change to the curve would change each one's probability."""
         logs = self.design @ curve
-        return (logs > self.least_logs) & (logs < 0)
+        return (logs > self.least_logs) & (logs < self.most_logs)
 
 
 class _Fit(NamedTuple):

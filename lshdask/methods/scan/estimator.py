@@ -11,18 +11,29 @@ from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.cpu.simd import aligned, reduce_aligned, scrambled
 from lshdask.hashing.family import ALONG, Family
-from lshdask.methods.candidates import NOT_OWN, TILE, WORDS, CodedVectors, Comparison
-from lshdask.methods.codes import Coder, Codes, largest, loosest
+from lshdask.methods.candidates import (
+    NOT_OWN,
+    TILE,
+    WORDS,
+    CodedVectors,
+    Comparison,
+    room_for_pairs,
+)
+from lshdask.methods.codes import STEP, Coder, largest, loosest
 from lshdask.methods.density import RoughCounter
-from lshdask.methods.estimator import Goal, Pairs, Pilot, salt
-from lshdask.methods.scan import repeats, tuning, visits
-from lshdask.methods.scan.cells import Cells, arrange
+from lshdask.methods.directions import directions
+from lshdask.methods.estimator import Goal, Home, Pairs, Pilot, salt
+from lshdask.methods.scan import repeats, routing, tuning
 from lshdask.methods.scan.inclusion import even_limits, inclusion
-from lshdask.methods.scan.kernel import MOST_FOUND, Ballots, QueryBlock, Tiles, VoteRule, scan_tiles
+from lshdask.methods.scan.kernel import MOST_VISITORS, Ballots, QueryBlock, Tiles, scan_tiles
+from lshdask.methods.scan.knots import KNOTS, Knots, VoteRule, fill_limits
+from lshdask.methods.scan.layout import Layout, arrange
 from lshdask.methods.scan.parameters import ScanParameters
+from lshdask.methods.scan.routing import Routed
 from lshdask.methods.scan.sketches import Sketcher, Sketches
 from lshdask.methods.scan.slices import slice_tile
-from lshdask.methods.scan.thinning import LEVELS
+from lshdask.methods.scan.steps import Visits
+from lshdask.methods.scan.thinning import can_thin, thinning_masks
 from lshdask.methods.scan.tile_survey import TileTally
 
 _FEWEST_PLANES = 64  # for a draw of which only the factors are used
@@ -32,9 +43,12 @@ class Slices(NamedTuple):
     """`scan`'s table: a shard's rows in tiles. Within each they are in order along the mean."""
 
     sketcher: Sketcher
-    cells: Cells | None
+    layout: Layout | None
     order: np.ndarray  # the shard's row at each position
+    positions: np.ndarray  # the reverse
     bits: np.ndarray  # [tile, plane, word]
+    masks: np.ndarray  # [tile, line, word] of thinning
+    knots: Knots
     sketches: Sketches  # by position
     grades: np.ndarray  # [tile] the highest of its rows'
     largest: np.ndarray  # each of the codes' sizes
@@ -42,6 +56,17 @@ class Slices(NamedTuple):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce_aligned(self)
+
+
+class Sketched(NamedTuple):
+    """Some queries, ready for any shard that shares their planes."""
+
+    vectors: np.ndarray
+    places: np.ndarray  # int32: which of the vectors each query is
+    sketches: Sketches
+    routed: Routed | None  # with a layout
+    largest: np.ndarray  # each of the codes' sizes
+    own: int  # NOT_OWN; or they are the shard's own rows, from this position on
 
 
 @dataclass(frozen=True)
@@ -55,19 +80,17 @@ class Scan(ScanParameters):
         scan = replace(self, recall=goal.recall or self.recall)
         return tuning.with_trial_cells(scan) if tunable and goal.skipping else scan
 
-    def layout_tally(self, layout: Cells | None, rows: Rows, pilot: int) -> TileTally | None:
+    def layout_tally(self, layout: Layout | None, rows: Rows, pilot: int) -> TileTally | None:
         return TileTally(self.question, layout, rows, pilot) if layout else None
 
     def tuned(self, pilot: Pilot, goal: Goal) -> Self:
         return tuning.tune(self, pilot, goal)
 
-    def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Cells:
-        alongs = self._alongs(rows, pivots, rng)
-        counter = RoughCounter.of(self.question, pivots)
-        return arrange(self.question, rows, alongs, counter, rng)
+    def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Layout:
+        return arrange(self.question, rows, pivots, self._alongs(rows, pivots, rng), rng)
 
     def build(
-        self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Cells | None
+        self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Layout | None
     ) -> Slices:
         sketcher = self._draw_sketcher(rows, rng, pivots)
         order = layout.order if layout else self._order_along_mean(rows, rng)
@@ -78,11 +101,22 @@ class Scan(ScanParameters):
             these = slice(start, start + TILE)
             margins = sketcher.fill(rows.take(order[these]), sketches.take(these))
             slice_tile(margins, bits[tile])
-        # Shards that share their planes share `rng` too, but must draw their visits apart.
-        shard_salt = salt(rng) + int(rows.ids[0])
-        grades = np.maximum.reduceat(sketches.grades, starts)
-        sizes = largest(sketches.sizes)
-        return Slices(sketcher, layout, order, bits, sketches, grades, sizes, shard_salt)
+        positions = np.empty_like(order)
+        positions[order] = np.arange(len(order), dtype=order.dtype)
+        return Slices(
+            sketcher,
+            layout,
+            order,
+            positions,
+            bits,
+            thinning_masks(sketches.levels),
+            Knots.of(sketches.factors),
+            sketches,
+            np.maximum.reduceat(sketches.grades, starts),
+            largest(sketches.sizes),
+            # Shards that share their planes share `rng` too, but must draw their visits apart.
+            salt(rng) + int(rows.ids[0]),
+        )
 
     def _draw_sketcher(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None) -> Sketcher:
         # All shards have the same pivots, so what is fitted to those is the same for all.
@@ -109,81 +143,97 @@ class Scan(ScanParameters):
         return family.factors(rows.vectors)[:, ALONG]
 
     def pairs(self, table: Slices, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        return next(self.pairs_across([(table, rows, 0)], queries))
+        return next(self.pairs_across([(table, rows)], queries, None))
 
     def pairs_across(
-        self, shards: Sequence[tuple[Slices, Rows, int]], queries: Rows
+        self, shards: Sequence[tuple[Slices, Rows]], queries: Rows, home: Home | None
     ) -> Iterator[Iterator[Pairs]]:
-        sketches = None
-        for table, rows, first in shards:
-            if sketches is None or not self.shares_planes:
-                sketches = table.sketcher.sketch(queries)
-            these = slice(first, None)
-            yield self._scan(table, rows, queries.vectors[these], sketches.take(these), NOT_OWN)
+        sketched = None
+        for table, rows in shards:
+            if sketched is None or not self.shares_planes:
+                sketched = self._sketch(table, queries, home)
+            yield self._scan(table, rows, sketched)
 
     def own_pairs(self, table: Slices, rows: Rows, block: range) -> Iterator[Pairs]:
-        sketches = table.sketches.take(slice(block.start, block.stop))
-        return self._scan(table, rows, rows.vectors, sketches, own=block.start)
+        these = slice(block.start, block.stop)
+        sketches = table.sketches.take(these)
+        sketched = self._sketched(table, rows.vectors, table.order[these], sketches, block.start)
+        return self._scan(table, rows, sketched)
 
-    def _scan(
-        self, table: Slices, rows: Rows, queries: np.ndarray, sketches: Sketches, own: int
-    ) -> Iterator[Pairs]:
-        """The pairs of some sketched queries, whose vectors are `queries`, with a shard's rows.
-
-        Unless `own` is NOT_OWN, the sketches are the table's, from that position on.
-        """
-        count = len(sketches.names)
-        if own == NOT_OWN:
-            places, tile = np.arange(count, dtype=np.int32), 0
+    def _sketch(self, table: Slices, queries: Rows, home: Home | None) -> Sketched:
+        """Sketch some queries; or take their sketches from their home, if those are the same."""
+        count = len(queries.ids)
+        if home and self.shares_planes and table.sketcher.is_repeatable:
+            # In their home's order, queries that follow each other need much the same rows.
+            positions = np.sort(home.table.positions[home.first_row : home.first_row + count])
+            places = home.table.order[positions] - np.int32(home.first_row)
+            sketches = home.table.sketches.gathered(positions)
         else:
-            places, tile = table.order[own : own + count], own // TILE
+            places = np.arange(count, dtype=np.int32)
+            sketches = table.sketcher.sketch(queries)
+        return self._sketched(table, queries.vectors, places, sketches, NOT_OWN)
+
+    def _sketched(
+        self, table: Slices, vectors: np.ndarray, places: np.ndarray, sketches: Sketches, own: int
+    ) -> Sketched:
+        routed = None
+        if table.layout:
+            # Unlike the vectors, the codes are at hand in the queries' order.
+            origin = table.layout.origin - table.sketcher.coder.centre
+            headings = directions(sketches.codes, origin, sketches.sizes[:, STEP])
+            routed = Routed.of(self.question, self.visit_rule, headings, sketches)
+        return Sketched(vectors, places, sketches, routed, largest(sketches.sizes), own)
+
+    def _scan(self, table: Slices, rows: Rows, sketched: Sketched) -> Iterator[Pairs]:
+        """The pairs of some queries with a shard's rows."""
+        tiles, ballots, found = self._tiles(table), Ballots.empty(), room_for_pairs(MOST_VISITORS)
         comparison = Comparison(
-            CodedVectors(queries, places, Codes(sketches.codes, sketches.sizes)),
-            CodedVectors(
-                rows.vectors, table.order, Codes(table.sketches.codes, table.sketches.sizes)
-            ),
+            CodedVectors(sketched.vectors, sketched.places, sketched.sketches.coded),
+            CodedVectors(rows.vectors, table.order, table.sketches.coded),
             self.question.window,
-            loosest(sketches.sizes, table.largest),
+            loosest(sketched.largest, table.largest),
         )
-        tiles, block = self._tiles(table), self._draw_block(table, sketches, own)
-        ballots, found = Ballots.empty(), Pairs.empty(MOST_FOUND)
-        resume = tile, 0
-        while resume[0] < len(table.bits):
-            written, resume = scan_tiles(tiles, block, comparison, ballots, found, resume)
-            yield found.take(slice(written))
+        block = self._block(table, tiles.rule, sketched)
+        for visits in self._visits(table, sketched):
+            resume = 0, 0
+            while resume[0] < len(visits.steps):
+                count, resume = scan_tiles(tiles, block, visits, comparison, ballots, found, resume)
+                if count:
+                    yield found.take(slice(count))
 
     def _tiles(self, table: Slices) -> Tiles:
-        probabilities = inclusion(self.question.family_type, self.planes, self.read)
         rule = VoteRule(
             base=np.float32(table.sketcher.family.base),
             threshold=self.question.window.most,
             limits=_limits(self.question.family_type, self.planes, self.read, self.recall),
-            inclusion=probabilities,
+            inclusion=inclusion(self.question.family_type, self.planes, self.read),
         )
         sketches = table.sketches
         return Tiles(
-            table.bits, sketches.factors, sketches.levels, sketches.copies, table.grades, rule
+            table.bits,
+            table.masks,
+            table.knots.enclosing,
+            table.grades,
+            sketches.factors,
+            sketches.levels,
+            sketches.copies,
+            rule,
         )
 
-    def _draw_block(self, table: Slices, sketches: Sketches, own: int) -> QueryBlock:
-        """Draw each query's phase of thinning, and the tiles that it visits."""
-        phases = scrambled(table.salt, sketches.names)
-        padded = -(-len(phases) // 64) * 64
-        steps = np.zeros((len(table.bits), padded), np.uint8)  # at step 0, a visit is certain
-        if table.cells:
-            visits.draw(
-                self.question,
-                table.cells,
-                visits.VisitRule(self.visit_floor, self.curve),
-                table.sketcher.coder.centre,
-                sketches,
-                phases >> (LEVELS - 1),  # the bits that thinning does not use
-                own,
-                steps,
-            )
-        return QueryBlock(
-            sketches.chosen, sketches.factors, sketches.levels, sketches.grades, phases, steps, own
-        )
+    def _block(self, table: Slices, rule: VoteRule, queries: Sketched) -> QueryBlock:
+        """Work out each query's limits, and draw its phase of thinning."""
+        sketches = queries.sketches
+        limits = aligned((int(table.grades.max()) + 1, len(queries.places), KNOTS), np.uint8)
+        fill_limits(rule, table.knots.factors, sketches.factors, sketches.grades, limits)
+        phases = scrambled(table.salt, sketches.names, 0).astype(np.uint8)
+        levels = sketches.levels if can_thin(table.masks) else np.zeros_like(sketches.levels)
+        return QueryBlock(sketches.chosen, limits, sketches.factors, levels, phases, queries.own)
+
+    def _visits(self, table: Slices, queries: Sketched) -> Iterator[Visits]:
+        if table.layout is None or queries.routed is None:
+            return routing.every_visit(len(table.bits), len(queries.places), queries.own)
+        names = queries.sketches.names
+        return routing.draw_visits(table.layout, queries.routed, table.salt, names, queries.own)
 
 
 @lru_cache(maxsize=16)

@@ -1,20 +1,20 @@
 """The floor: a least probability of visiting a neighbour's tile, which follows from geometry alone.
 
-All angles here are seen from the shard's mean, its *origin*. Let a row x have the cosine h with its
+All angles here are seen from the table's mean, the *origin*. Let a row x have the cosine h with its
 cell's centroid c, and let a query q lie at the angle φ from x, in a random direction. In d
 dimensions, q's cosine with c is then close to normal:
 
     cos(q, c) ~ Normal(h cos φ, sin² φ / d)
 
-Each cell records the least h of its rows, and the range limits φ. So a query whose cosine with c
-falls short of h cos φ by z of those deviations can hardly be near any row of the cell. That z is
-the query's *shortfall*. A tile is visited for certain up to some shortfall, and beyond it with a
-probability that halves HALVINGS times with each further deviation.
+Each piece of a cell (cells.py) records the least h of its rows, and the range limits φ. So a query
+whose cosine with c falls short of h cos φ by z of those deviations can hardly be near any of those
+rows. That z is the query's *shortfall*. A tile is visited for certain up to some shortfall, and
+beyond it with a probability that halves HALVINGS times with each further deviation.
 """
 
 from bisect import bisect_left
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -24,10 +24,6 @@ from lshdask.methods.estimator import Question
 
 # A steeper fall would save visits, but give larger weights to the neighbours that lie just beyond.
 HALVINGS = 2.0
-
-# LLVM turns `x[i] = min(x[i], y)` into a masked store, which takes AMD's processors several times
-# as long as the rest of a loop. Adding this zero makes it store every value.
-ALWAYS_STORE = np.float32(0)
 
 _ROUNDING = 0.008  # the deviation of a cosine that is worked out in bytes
 _SHORTFALLS = np.arange(-40, 10, 0.005)  # among which `certain_shortfall` looks
@@ -61,27 +57,19 @@ class Cones(NamedTuple):
 
 
 @inlined
-def lower_shortfalls(
-    shortfalls: np.ndarray,
-    cones: Cones,
-    cosines: np.ndarray,
-    least_cosine: float,
-    least_radius: float,
-) -> None:
-    """Lower each query's shortfall to that from a cell, given its cosine with the centroid.
+def shortfall(cone: Any, cosine: Any, least_cosine: Any, least_radius: Any) -> Any:
+    """A query's shortfall from a piece, from its five numbers of `Cones` and its cosine.
 
-    The cell's rows have at least `least_cosine` with it, and at least `least_radius`.
+    The piece's rows have at least `least_cosine` with the centroid, and at least `least_radius`.
+    NumPy can run this too, on arrays.
     """
-    tangent, over_tangent, inner, outer, sharpness = cones
-    over_least_radius = np.float32(1) / least_radius
-    for q in range(len(shortfalls)):
-        radius = max(tangent[q], least_radius)
-        over_radius = min(over_tangent[q], over_least_radius)
-        cos_phi = max(inner[q] * over_radius + outer[q] * radius, np.float32(-1))
-        # Past a right angle, the worst row is the one that is nearest to the centroid.
-        expected = min(cos_phi * least_cosine, cos_phi)
-        shortfall = (expected - cosines[q]) * sharpness[q]
-        shortfalls[q] = min(shortfalls[q], shortfall) + ALWAYS_STORE
+    tangent, over_tangent, inner, outer, sharpness = cone
+    radius = np.maximum(tangent, least_radius)
+    over_radius = np.minimum(over_tangent, np.float32(1) / least_radius)
+    cos_phi = np.maximum(inner * over_radius + outer * radius, np.float32(-1))
+    # Past a right angle, the worst row is the one that is nearest to the centroid.
+    expected = np.minimum(cos_phi * least_cosine, cos_phi)
+    return (expected - cosine) * sharpness
 
 
 def visit_probability(certain: float) -> float:

@@ -7,18 +7,17 @@ Below, q is a query's number in its block, v its number among a tile's visitors,
 position in tile order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshdask.cpu.kernels import inlined, kernel
-from lshdask.cpu.simd import CACHE_LINE, lowest_bit, prefetch, unequal
-from lshdask.hashing.family import ALONG, SCALE, SHIFT, grid_position
+from lshdask.cpu.simd import aligned, lowest_bit, popcount, prefetch, unequal
+from lshdask.hashing.family import grid_position
 from lshdask.methods.candidates import (
     HAND_OVER,
     NOT_OWN,
     TILE,
-    TOGETHER,
     WORDS,
     Comparison,
     Visitors,
@@ -27,47 +26,41 @@ from lshdask.methods.candidates import (
     u,
 )
 from lshdask.methods.estimator import Pairs, interpolate
-from lshdask.methods.scan.slices import vote
-from lshdask.methods.scan.thinning import LEVELS, fill_masks
-from lshdask.methods.scan.visits import SKIPPED, STEPS, WEIGHTS
+from lshdask.methods.scan.knots import KNOTS, OCTET, VoteRule
+from lshdask.methods.scan.steps import SKIPPED, STEPS, WEIGHTS, Visits
+from lshdask.methods.scan.thinning import mask_lines
+from lshdask.methods.scan.vote import vote
 
-MOST_VISITORS = TOGETHER + 64  # they are gathered 64 queries at a time, until there are TOGETHER
-MOST_FOUND = HAND_OVER + MOST_VISITORS * TILE  # the pairs that one call may write
+_VOTING = 512  # visitors that vote in a row, while the tile's bits stay in cache
+_MEASURED = 64  # visitors whose candidates are measured together, while their codes stay in cache
+_UNROLLED = 4  # visitors that are listed without a test of whether there are so many
+_VISITORS_AHEAD = 6  # between asking for a visitor's planes and using them
+MOST_VISITORS = _VOTING + 64 + _VISITORS_AHEAD  # they are gathered 64 queries at a time
 
 _SKIP_PROBABILITIES = 1 - 1 / WEIGHTS  # at each step
-_PLANES_A_LINE = CACHE_LINE // 2  # in a query's list of planes, which are uint16
-_LINES_AHEAD = 4  # of the next tile's bits, that each visitor of this one asks for
-
-
-class VoteRule(NamedTuple):
-    """How many planes may disagree, and how likely a row then is to pass."""
-
-    base: np.float32  # the family's, in the formula for separations
-    threshold: np.float32  # the largest rdist in range
-    limits: np.ndarray  # [grade, place] those allowed, at even steps of the threshold's separation
-    inclusion: np.ndarray  # [limit, grid cell] the probability of passing
 
 
 class Tiles(NamedTuple):
     """A shard's rows, in tile order, and the rule by which they are voted on."""
 
     bits: np.ndarray  # [tile, plane, word]
+    masks: np.ndarray  # [tile, line, word] of thinning
+    enclosing: np.ndarray  # [tile, lower or upper, octet] knots
+    grades: np.ndarray  # [tile] the highest of its rows'
     factors: np.ndarray  # [x, factor]
     levels: np.ndarray  # [x] of thinning
     copies: np.ndarray  # [x]
-    grades: np.ndarray  # [tile] the highest of its rows'
     rule: VoteRule
 
 
 class QueryBlock(NamedTuple):
-    """Some queries, and the outcome of their random draws."""
+    """Some queries, as one shard sees them."""
 
     chosen: np.ndarray  # [q, n] the planes that it reads
+    limits: np.ndarray  # [a tile's grade, q, knot]
     factors: np.ndarray  # [q, factor]
     levels: np.ndarray  # [q] of thinning
-    grades: np.ndarray  # [q] see `repeats`
     phases: np.ndarray  # [q] which rows thinning leaves it
-    steps: np.ndarray  # [tile, q] SKIPPED, or the step of the probability of this visit
     own: int  # NOT_OWN; or query q is the row at own + q, and looks only at the rows after it
 
 
@@ -75,25 +68,25 @@ class Ballots(NamedTuple):
     """What the stages hand on to each other, for the visitors of one tile."""
 
     visitors: Visitors
+    columns: np.ndarray  # [v] its column in `Visits`
+    steps: np.ndarray  # [v] of the probability of its visit
     levels: np.ndarray  # [v] its level of thinning in this tile
-    limits: np.ndarray  # [v, word] the disagreements that it allows those 64 rows
-    masks: np.ndarray  # [2 ** level + phase, word] the rows that thinning leaves
-    marks: np.ndarray  # [line, word] the rows that passed the vote
-    totals: np.ndarray  # [v] the weight of all its neighbours in the tile; zero between tiles
-    factors: np.ndarray  # [factor, v], so that a loop over visitors is vectorised
-    edges: np.ndarray  # [edge of a word, v] a place in `VoteRule.limits`
+    mask_lines: np.ndarray  # [v, 2] which say what thinning leaves it
+    marks: np.ndarray  # [v, word] the rows that passed the vote
+    has_marks: np.ndarray  # [v]
+    totals: np.ndarray  # [v] the weight of all its neighbours in the tile
 
     @classmethod
     def empty(cls) -> "Ballots":
         return cls(
             visitors=Visitors.of(MOST_VISITORS),
+            columns=np.empty(MOST_VISITORS, np.uint32),
+            steps=np.empty(MOST_VISITORS, np.uint8),
             levels=np.empty(MOST_VISITORS, np.uint8),
-            limits=np.empty((MOST_VISITORS, WORDS), np.uint8),
-            masks=np.zeros((2**LEVELS, WORDS), np.uint64),
-            marks=np.empty((MOST_VISITORS, WORDS), np.uint64),
-            totals=np.zeros(MOST_VISITORS, np.float32),
-            factors=np.zeros((3, MOST_VISITORS), np.float32),
-            edges=np.empty((WORDS + 1, MOST_VISITORS), np.int32),
+            mask_lines=np.empty((MOST_VISITORS, 2), np.uint8),
+            marks=aligned((MOST_VISITORS, WORDS), np.uint64),
+            has_marks=np.empty(MOST_VISITORS, np.bool_),
+            totals=np.empty(MOST_VISITORS, np.float32),
         )
 
 
@@ -101,152 +94,125 @@ class Ballots(NamedTuple):
 def scan_tiles(
     tiles: Tiles,
     block: QueryBlock,
+    visits: Visits,
     comparison: Comparison,
     ballots: Ballots,
     found: Pairs,
     resume: tuple[int, int],
 ) -> tuple[int, tuple[int, int]]:
-    """Write weighted pairs to `found`, until it holds HAND_OVER or the tiles are done.
+    """Write weighted pairs to `found`, until it holds HAND_OVER or the visits are done.
 
-    `resume` is the tile and the query to start from. Returns the number of pairs, and where the
-    next call, with the same ballots, is to resume.
+    `resume` is the line and the column of `visits.steps` to start from. Returns the number of
+    pairs, and where the next call is to resume.
     """
-    tile, next_query = resume
-    highest_level = np.int64(block.levels.max())
-    count = 0
-    while tile < len(tiles.bits) and count < HAND_OVER:
-        if next_query == 0:
-            levels = tiles.levels[tile * TILE : (tile + 1) * TILE]
-            fill_masks(levels, highest_level, ballots.masks)
-
-        visits, next_query, last_visit = _visit(tiles, block, ballots, tile, next_query)
-        _set_limits(tiles, block, ballots, tile, visits)
-        end = _vote(tiles, block, ballots, tile, visits, last_visit, found, count)
-        end = measure(comparison, ballots.visitors, found, count, end)
-        _weigh(tiles, block, ballots, tile, found, count, end)
-        _renumber(comparison, ballots, found, count, end)
-
-        count = end
-        if last_visit:
-            tile, next_query = tile + 1, 0
-    return count, (tile, next_query)
+    line, column = resume
+    count: Any = np.int64(0)  # with a bare 0, Numba would compile each stage for that constant too
+    while line < len(visits.steps) and count < HAND_OVER:
+        tile = visits.first_tile + line
+        arrived, column = _visit(visits, line, column, block.own, ballots.columns)
+        _thin(block, visits, line, ballots, arrived)
+        marked = _vote(tiles, block, tile, ballots, arrived)
+        for first in range(0, marked, _MEASURED):
+            some = first, min(first + _MEASURED, marked)
+            end = list_marked(ballots.marks, some, ballots.visitors, tile, block.own, found, count)
+            end = measure(comparison, ballots.visitors, found, count, end)
+            _weigh(tiles, block, tile, ballots, some, found, count, end)
+            _renumber(comparison, ballots, found, count, end)
+            count = end
+        if column >= len(visits.queries):
+            line, column = line + 1, 0
+    return count, (line, column)
 
 
 @inlined
 def _visit(
-    tiles: Tiles, block: QueryBlock, ballots: Ballots, tile: int, next_query: int
-) -> tuple[int, int, bool]:
-    """Gather the tile's next visitors; return their number, the next query, and if that was all."""
-    steps, queries = block.steps, ballots.visitors.queries
-    stop = len(block.levels)
-    if block.own != NOT_OWN:  # queries that come after the tile have nothing to see in it
-        stop = min(stop, min((tile + 1) * TILE, len(tiles.levels)) - block.own)
+    visits: Visits, line: int, column: int, own: int, columns: np.ndarray
+) -> tuple[int, int]:
+    """List the next visitors of a tile; return their number, and the column to go on from."""
+    first_tile, queries, steps = visits
+    count = 0
+    while column < len(queries) and count < _VOTING:
+        visiting = unequal(steps, line * steps.shape[1] + column, SKIPPED)
+        place = count
+        count += popcount(visiting)
+        while True:
+            for n in range(_UNROLLED):
+                columns[u(place + n)] = column + lowest_bit(visiting)
+                visiting &= visiting - u(1)
+            place += _UNROLLED
+            if not visiting:
+                break
+        column += 64
 
-    visits = 0
-    while next_query < stop and visits < TOGETHER:
-        visiting = unequal(steps, tile * steps.shape[1] + next_query, SKIPPED)
-        while visiting:
-            q = next_query + lowest_bit(visiting)
-            visiting &= visiting - u(1)
-            queries[u(visits)] = q
-            visits += q < stop
-        next_query += 64
+    # The columns past the last query are padding. A query after the tile has nothing to see in it.
+    last_query = 2**32 if own == NOT_OWN else (first_tile + line + 1) * TILE - own
+    while count:
+        last = columns[u(count - 1)]
+        if last < len(queries) and queries[last] < last_query:
+            break
+        count -= 1
+        column = len(queries)
+    return count, column
 
-    for v in range(visits):
-        q = u(queries[u(v)])
+
+@inlined
+def _thin(block: QueryBlock, visits: Visits, line: int, ballots: Ballots, arrived: int) -> None:
+    """Look up each visitor's query and step, and say which rows thinning leaves it."""
+    queries, tile = ballots.visitors.queries, visits.first_tile + line
+    for v in range(arrived):
+        column = ballots.columns[u(v)]
+        q, step = visits.queries[column], visits.steps[u(line), column]
         # A tile that is seldom visited has been thinned by that already.
-        halvings = steps[tile, q] // STEPS
-        ballots.levels[v] = max(np.int64(block.levels[q]) - halvings, 0)
-    return visits, next_query, next_query >= stop
+        level = max(np.int64(block.levels[q]) - step // STEPS, 0)
+        queries[u(v)], ballots.steps[u(v)], ballots.levels[u(v)] = q, step, level
+        lines = mask_lines(level, block.phases[q] + tile)
+        ballots.mask_lines[u(v), 0], ballots.mask_lines[u(v), 1] = lines
 
 
 @inlined
-def _set_limits(tiles: Tiles, block: QueryBlock, ballots: Ballots, tile: int, visits: int) -> None:
-    """Each visitor's limit for each word of the tile: the larger of those at the word's two edges.
+def _vote(tiles: Tiles, block: QueryBlock, tile: int, ballots: Ballots, arrived: int) -> int:
+    """Mark the rows that pass. List the visitors that have any, and return their number."""
+    chosen, limits = block.chosen, block.limits
+    queries, lines, has_marks = ballots.visitors.queries, ballots.mask_lines, ballots.has_marks
+    read = chosen.shape[1]
+    tile_start = tile * tiles.bits.shape[1] * WORDS
+    first_mask = tile * tiles.masks.shape[1]
+    first_limits = tiles.grades[u(tile)] * len(chosen)
 
-    A limit follows from the separation that a row x would have if it lay at the threshold:
-
-        base + (threshold + shift_q + along_q * along_x) * scale_q * scale_x
-
-    That is from 0 to 1, and is scaled to a place in `VoteRule.limits`.
-    """
-    base, threshold, limits, _ = tiles.rule
-    queries, factors, edges = ballots.visitors.queries, ballots.factors, ballots.edges
-    for v in range(visits):
-        q = u(queries[u(v)])
-        for factor in range(3):
-            factors[factor, v] = block.factors[q, factor]
-
-    top = np.float32(limits.shape[1] - 1)
-    origin = base * top + np.float32(0.999)  # so that truncating rounds a place up
-    last_row = min((tile + 1) * TILE, len(tiles.levels)) - 1
-    for edge in range(WORDS + 1):
-        x = u(min(tile * TILE + 64 * edge, last_row))
-        along, scale = tiles.factors[x, ALONG], tiles.factors[x, SCALE] * top
-        for v in range(visits):
-            shifted = threshold + factors[SHIFT, v] + factors[ALONG, v] * along
-            place = origin + shifted * factors[SCALE, v] * scale
-            edges[edge, v] = np.int32(min(max(place, np.float32(0)), top))
-
-    for v in range(visits):
-        grade = max(block.grades[u(queries[u(v)])], tiles.grades[tile])
-        for w in range(WORDS):
-            ballots.limits[v, w] = limits[grade, u(max(edges[w, v], edges[w + 1, v]))]
-
-
-@inlined
-def _vote(
-    tiles: Tiles,
-    block: QueryBlock,
-    ballots: Ballots,
-    tile: int,
-    visits: int,
-    last_visit: bool,
-    found: Pairs,
-    end: int,
-) -> int:
-    """Append to found[:end] the rows that thinning leaves and that pass; return the new end."""
-    bits, chosen = tiles.bits, block.chosen
-    limits, masks, marks = ballots.limits, ballots.masks, ballots.marks
-    queries, owners = ballots.visitors.queries, ballots.visitors.owners
-    read, tile_words = chosen.shape[1], bits.shape[1] * WORDS
-    this_tile, next_tile = tile * tile_words, min(tile + 1, len(bits) - 1) * tile_words
-
-    lines = 0
-    for v in range(visits):
-        later = queries[u(min(v + 2, visits - 1))]
-        for offset in range(0, read, _PLANES_A_LINE):
-            prefetch(chosen, later * read + offset)
-        if last_visit:
-            for n in range(_LINES_AHEAD):
-                prefetch(bits, next_tile + min((_LINES_AHEAD * v + n) * WORDS, tile_words - 1))
-
-        q = u(queries[u(v)])
-        stride = 1 << ballots.levels[u(v)]
-        phase = (block.phases[q] + tile) & (stride - 1)
-        owners[u(lines)] = v
-        lines += vote(
-            bits,
-            this_tile,
+    # No address in this loop depends on an outcome, so the processor can overlap two votes.
+    for v in range(arrived):
+        q, later = queries[u(v)], queries[u(v + _VISITORS_AHEAD)]
+        prefetch(limits, (first_limits + later) * KNOTS)
+        has_marks[u(v)] = vote(
+            tiles.bits,
+            tile_start,
             chosen,
-            q * u(read),
+            (q * read, later * read),
             read,
+            tiles.masks,
+            (first_mask + lines[u(v), 0], first_mask + lines[u(v), 1]),
             limits,
+            first_limits + q,
+            tiles.enclosing,
+            tile,
+            ballots.marks,
             v,
-            masks,
-            stride + phase,
-            marks,
-            lines,
         )
-    return list_marked(marks[:lines], ballots.visitors, tile, block.own, found, end)
+
+    marked = 0
+    for v in range(arrived):
+        ballots.visitors.marked[u(marked)] = v
+        marked += has_marks[u(v)]
+    return marked
 
 
 @inlined
 def _weigh(
     tiles: Tiles,
     block: QueryBlock,
-    ballots: Ballots,
     tile: int,
+    ballots: Ballots,
+    some: tuple[int, int],
     found: Pairs,
     start: int,
     stop: int,
@@ -260,24 +226,25 @@ def _weigh(
     query, row, rdists, weight, shared = found
     queries, totals = ballots.visitors.queries, ballots.totals
     base, _, _, inclusion = tiles.rule
+    limits, grade = block.limits, tiles.grades[u(tile)]
+    lower, upper = tiles.enclosing[tile, 0], tiles.enclosing[tile, 1]
+    for n in range(some[0], some[1]):
+        totals[ballots.visitors.marked[u(n)]] = 0
     for i in range(start, stop):
         v, x = u(query[u(i)]), u(row[u(i)])
-        q = u(queries[v])
+        q, octet = queries[v], x % u(TILE) // u(OCTET)
+        limit = max(limits[grade, q, lower[octet]], limits[grade, q, upper[octet]])
         position = grid_position(base, rdists[u(i)], block.factors, q, tiles.factors, x)
-        word = (x - u(tile * TILE)) // u(64)
-        passing = interpolate(inclusion, ballots.limits[v, word], position)
-        stride = 1 << min(ballots.levels[v], tiles.levels[x])
-        weight[u(i)] = WEIGHTS[block.steps[tile, q]] * stride / passing
-        totals[v] += weight[u(i)] * tiles.copies[x]
+        passing = interpolate(inclusion, limit, position)
+        stride = np.float32(1 << min(ballots.levels[v], tiles.levels[x]))
+        weight[u(i)] = WEIGHTS[ballots.steps[v]] * stride / passing
+        shared[u(i)] = weight[u(i)] * np.float32(tiles.copies[x])
+        totals[v] += shared[u(i)]
 
     for i in range(start, stop):
-        v, x = u(query[u(i)]), u(row[u(i)])
-        others = max(totals[v] - weight[u(i)] * tiles.copies[x], 0)
-        shared[u(i)] = others * _SKIP_PROBABILITIES[block.steps[tile, u(queries[v])]]
-
-    if stop > start:
-        for visitor in range(len(totals)):
-            totals[visitor] = 0
+        v = u(query[u(i)])
+        others = max(totals[v] - shared[u(i)], np.float32(0))
+        shared[u(i)] = others * _SKIP_PROBABILITIES[ballots.steps[v]]
 
 
 @inlined

@@ -13,15 +13,18 @@ from lshdask.methods.codes import code_width
 from lshdask.methods.density import rough_count_work
 from lshdask.methods.estimator import BLOCK, Estimator, Question
 from lshdask.methods.scan.cells import CELL
-from lshdask.methods.scan.slices import MOST_PLANES, MOST_READ, ROUND
-from lshdask.methods.scan.visits import DENSITY
+from lshdask.methods.scan.slices import MOST_PLANES
+from lshdask.methods.scan.visits import DENSITY, VisitRule, rarest
+from lshdask.methods.scan.vote import MOST_READ, ROUND
 
 _TABLES, _BITS, _READ = 32, 32, 128  # for those that the user leaves open, if there is no pilot
 _MOST_MISSED = 0.2  # the share of the rows at the threshold, if there is no pilot
 _BLOCK_BYTES = 2**25  # of the queries in a block, with cells
-_MOST_BLOCKS = 16  # times BLOCK, with cells
+_LARGEST_BLOCK = 64 * BLOCK
+_VISITORS = 4 * BLOCK  # of a tile in each block, who share the cost of fetching it
 _FEW_SHARDS = 8  # up to this many, each may have planes of its own
-_SKETCH_BYTES = 74  # a row's place in the order, and its sketch but for its planes and its code
+_SKETCH_BYTES = 86  # a row's place in the order, its masks, and its sketch but for planes and code
+_ROUTING_BYTES = 400  # a query's limits, traits and visits to a few tiles
 _ARRANGING_BYTES = 100  # a row's cell and sorting keys, while cells are made
 
 
@@ -46,6 +49,7 @@ class ScanParameters(Estimator):
     visit_floor: float = 1.0  # the least probability of visiting a neighbour's tile; 1 for no cells
     curve: tuple[float, ...] = ()  # see `visits`
     visited: float = 1.0  # the share of tiles that a query is expected to visit
+    entered: float = 1.0  # the share that lie behind the gates that it passes; 1 for no gates
 
     name = "scan"
     accepts = ("tables", "bits", "samples", "groups", "family")
@@ -81,8 +85,13 @@ class ScanParameters(Estimator):
         """A tile is fetched once for each block, so enough of a block must visit it."""
         if not self.arranges:
             return BLOCK
-        fitting = _BLOCK_BYTES // (BLOCK * self.question.row_bytes)
-        return BLOCK * min(max(fitting, 1), _MOST_BLOCKS)
+        wanted = _VISITORS / max(self.visited, _VISITORS / _LARGEST_BLOCK)
+        fitting = _BLOCK_BYTES / self.question.row_bytes
+        return BLOCK * max(int(min(wanted, fitting)) // BLOCK, 1)
+
+    @property
+    def visit_rule(self) -> VisitRule:
+        return VisitRule(self.visit_floor, self.curve, self.entered < 1, rarest(self.question))
 
     @property
     def shares_planes(self) -> bool:
@@ -101,7 +110,7 @@ class ScanParameters(Estimator):
 
     def task_bytes(self, rows: int) -> float:
         """A block of queries and its visits; or while cells are made, the rows' directions."""
-        scanning = self.block * (2 * self.question.row_bytes + rows / TILE)
+        scanning = self.block * (2 * self.question.row_bytes + 2 * self.read + _ROUTING_BYTES)
         if not self.arranges:
             return scanning
         return max(scanning, rows * (self.question.coded + _ARRANGING_BYTES))
@@ -125,6 +134,6 @@ class ScanParameters(Estimator):
         )
 
     def query_work(self, rows: int) -> float:
-        routed = 1.0 if self.arranges else 0.0
+        routed = self.entered if self.arranges else 0.0
         each_pair = float(np.dot((self.visited, routed, self.picked), self.pair_work()))
         return rows * each_pair + self.hash_work()

@@ -29,8 +29,18 @@ class Sketches(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce_aligned(self)
 
+    @property
+    def coded(self) -> Codes:
+        return Codes(self.codes, self.sizes)
+
     def take(self, which: slice) -> "Sketches":
         return Sketches(*(column[which] for column in self))
+
+    def gathered(self, which: np.ndarray) -> "Sketches":
+        """A copy of some, whose arrays start on cache lines."""
+        rooms = [aligned((len(which), *column.shape[1:]), column.dtype) for column in self]
+        # With any other mode, NumPy would copy through a buffer.
+        return Sketches(*(c.take(which, 0, room, mode="clip") for c, room in zip(self, rooms)))
 
 
 class Sketcher(NamedTuple):
@@ -42,6 +52,11 @@ class Sketcher(NamedTuple):
     read: int
     sampled: int
     calibration: tuple[float, ...]
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether a row gets the same sketch among any others. BLAS rounds it by its place."""
+        return self.family.in_bytes and (self.counter is None or self.counter.pivots.coded)
 
     def empty(self, rows: int) -> Sketches:
         return Sketches(
@@ -67,7 +82,7 @@ class Sketcher(NamedTuple):
         margins = self.family.margins(rows.vectors)
         out.chosen.fill(0)
         choose_planes(margins, out.chosen)
-        self.coder.fill(rows.vectors, Codes(out.codes, out.sizes))
+        self.coder.fill(rows.vectors, out.coded)
         if self.counter:
             out.densities[:] = self.counter.counts(rows)
         out.factors[:] = self.family.factors(rows.vectors)

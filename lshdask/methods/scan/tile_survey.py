@@ -14,7 +14,7 @@ from lshdask.methods.density import RoughCounter
 from lshdask.methods.directions import directions
 from lshdask.methods.estimator import Pairs, Question
 from lshdask.methods.scan import visits
-from lshdask.methods.scan.cells import Cells
+from lshdask.methods.scan.layout import Layout
 
 _HITS = 96  # tiles with neighbours that are kept for each query, over all shards and ranges
 _FEWEST_HITS = 4  # for each count, on one shard
@@ -49,13 +49,14 @@ class TileSurvey(NamedTuple):
 class TileTally:
     """Counts the pilot's neighbours in each tile of one shard."""
 
-    def __init__(self, question: Question, cells: Cells, rows: Rows, queries: int) -> None:
+    def __init__(self, question: Question, layout: Layout, rows: Rows, queries: int) -> None:
         self._question = question
-        self._cells = cells
+        self._layout = layout
+        self._skippable = np.concatenate([cells.skippable for cells in layout.branches])
         self._copies = rows.copies
-        self._tile_of = np.empty(len(cells.order), np.int32)
-        self._tile_of[cells.order] = np.arange(len(cells.order)) // TILE
-        shape = queries * len(question.ranges), len(cells.spans)
+        self._tile_of = np.empty(len(layout.order), np.int32)
+        self._tile_of[layout.order] = np.arange(len(layout.order)) // TILE
+        shape = queries * len(question.ranges), len(self._skippable)
         self._neighbours = np.zeros(shape)  # [count, tile]
         self._squares = np.zeros(shape)  # of their copies
 
@@ -69,24 +70,24 @@ class TileTally:
             np.add.at(self._squares.ravel(), places, copies[inside] ** 2)
 
     def finish(self, pivots: Rows, queries: Rows, rng: np.random.Generator) -> TileSurvey:
-        question, cells = self._question, self._cells
-        headings = directions(queries.vectors, cells.origin)
+        question, layout = self._question, self._layout
+        headings = directions(queries.vectors, layout.origin)
         densities = RoughCounter.of(question, pivots).counts(queries)
-        by_tiles = visits.features(question, cells, headings, densities)
-        features = np.concatenate([values.copy() for _, values in by_tiles])[cells.skippable]
+        features = visits.features(question, layout, headings, densities)[self._skippable]
 
-        background = features[:0, :, 0]
+        background = features[:0, 0]
         if len(features):
             count = max(_BACKGROUND * len(features) * TILE // question.rows, 1)
             tiles = rng.integers(len(features), size=count)
-            background = features[tiles, :, rng.integers(len(queries.ids), size=count)]
-        return TileSurvey(self._hits(features, rng), background, len(cells.spans), len(features))
+            background = features[tiles, rng.integers(len(queries.ids), size=count)]
+        hits = self._hits(features, rng)
+        return TileSurvey(hits, background, len(self._skippable), len(features))
 
     def _hits(self, features: np.ndarray, rng: np.random.Generator) -> Hits:
         """Sample each count's tiles. Those with many of its neighbours are the likelier kept."""
         ranges = len(self._question.ranges)
-        neighbours = self._neighbours[:, self._cells.skippable]
-        squares = self._squares[:, self._cells.skippable]
+        neighbours = self._neighbours[:, self._skippable]
+        squares = self._squares[:, self._skippable]
         room = max(_HITS / self._question.shards / ranges, _FEWEST_HITS)
         tiles_hit = np.count_nonzero(neighbours, axis=1, keepdims=True).clip(1)
         evenly = room / tiles_hit
@@ -97,5 +98,5 @@ class TileTally:
         found, rate = neighbours[owner, tile], rates[owner, tile]
         apart = squares[owner, tile]
         return Hits(
-            owner, features[tile, :, owner // ranges], found / rate, found**2 / rate, apart / rate
+            owner, features[tile, owner // ranges], found / rate, found**2 / rate, apart / rate
         )

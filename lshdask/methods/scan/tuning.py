@@ -24,9 +24,9 @@ from lshdask.methods.scan.curve import CurveFitter, VisitOption
 from lshdask.methods.scan.inclusion import inclusion
 from lshdask.methods.scan.parameters import ScanParameters
 from lshdask.methods.scan.prediction import ScanPrediction, VoteOutcome
-from lshdask.methods.scan.slices import MOST_READ, ROUND
 from lshdask.methods.scan.tile_survey import TileSurvey
-from lshdask.methods.scan.visits import VisitRule
+from lshdask.methods.scan.visits import VisitRule, rarest
+from lshdask.methods.scan.vote import MOST_READ, ROUND
 
 ScanT = TypeVar("ScanT", bound=ScanParameters)
 
@@ -36,7 +36,8 @@ class VoteShape(NamedTuple):
     read: int  # by each query
 
 
-_PLANES = (128, 256, 512, 1024, 2048)
+# On fewer planes, a tight cluster fails the vote whole more often, which single rows would feel.
+_PLANES = (256, 512, 1024, 2048)
 _USUAL_SHAPE = VoteShape(planes=512, read=64)  # where the search starts
 
 # 1 - recall, from the loosest that is ever tried. A looser vote would save little, and a tight
@@ -152,7 +153,7 @@ class _ScanSearch(Generic[ScanT]):
 
         r, t, c = np.unravel_index(work.argmin(), work.shape)
         sampled, option = self.thinnings[t], self.curves[c]
-        rule = option.rule or VisitRule(floor=1.0, curve=())
+        rule = option.rule or variant.visit_rule._replace(floor=1.0, curve=())
         picked = vote.picked[r, t] * _share_of_candidates(option.visited)
         return work[r, t, c], replace(
             variant,
@@ -163,6 +164,7 @@ class _ScanSearch(Generic[ScanT]):
             visit_floor=rule.floor,
             curve=rule.curve,
             visited=option.visited,
+            entered=option.entered,
         )
 
     def _rough_counts_repay(self, pilot: Pilot) -> bool:
@@ -176,7 +178,7 @@ class _ScanSearch(Generic[ScanT]):
     def _curves(self, pilot: Pilot, rough_counts: bool) -> list[VisitOption]:
         """Visiting every tile; the floor alone; and curves on top of it, from bold to cautious."""
         zeros = np.zeros(pilot.others.size)
-        everything = VisitOption(None, visited=1.0, variances=zeros, tempered=zeros, missed=zeros)
+        everything = VisitOption(None, 1.0, 1.0, variances=zeros, tempered=zeros, missed=zeros)
         survey = TileSurvey.joined(pilot.tiles) if pilot.tiles else None
         if survey is None or not survey.skippable:
             return [everything]
@@ -189,11 +191,15 @@ class _ScanSearch(Generic[ScanT]):
             floor = _COUNTING_FLOOR if can_fit else _UNINFORMED_FLOOR
         own_share = 0.5 if self.goal.symmetric else 1
         fitter = CurveFitter(survey, self.prediction.counts, self.error, own_share)
-        rules = [VisitRule(floor, curve=())]
-        if can_fit:
-            rules += fitter.curves(floor, by_density=rough_counts)
-        options = map(fitter.predict, rules)
-        return [everything, *(option for option in options if option.visited <= _MOST_VISITED)]
+        question = self.scan.question
+        rules = []
+        for gated in (False, True) if question.branches else (False,):
+            floor_alone = VisitRule(floor, (), gated, rarest(question))
+            rules.append(floor_alone)
+            if can_fit:
+                rules += fitter.curves(floor_alone, by_density=rough_counts)
+        options = [option for option in map(fitter.predict, rules) if _saves_enough(option)]
+        return [everything, *options]
 
     @staticmethod
     def _half_of_the_misses(recall: float) -> float:
@@ -255,10 +261,11 @@ class _ScanSearch(Generic[ScanT]):
         """For a row of `score`, whatever the use: a count should not depend on other queries."""
         visited = np.array([option.visited for option in self.curves])
         routed = np.array([option.rule is not None for option in self.curves])
+        entered = np.array([option.entered for option in self.curves])
         pair = scan.pair_work()
         checking = (vote.picked * pair.check)[..., None] * _share_of_candidates(visited)
         crediting = (vote.near * costs.PAIR_CREDITING)[..., None]
-        each_pair = visited * pair.vote + routed * pair.routing + (checking + crediting)
+        each_pair = visited * pair.vote + routed * entered * pair.routing + (checking + crediting)
         return self._sketching_work(scan, routed) + scan.question.rows * each_pair
 
     def _sketching_work(self, scan: ScanParameters, routed: np.ndarray) -> np.ndarray:
@@ -274,6 +281,11 @@ class _ScanSearch(Generic[ScanT]):
                 np.where(routed, costs.shared_sketches(shards) * with_cells, (shards + 1) * without)
             )
         return np.array(work)
+
+
+def _saves_enough(option: VisitOption) -> bool:
+    has_idle_gates = option.rule and option.rule.gated and option.entered == 1
+    return option.visited <= _MOST_VISITED and not has_idle_gates
 
 
 def _share_of_candidates(visited: Any) -> Any:

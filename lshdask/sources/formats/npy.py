@@ -40,8 +40,22 @@ class _Header(NamedTuple):
     start: int  # of the data
 
 
+def start_of_plain_rows(path: str) -> int | None:
+    """Where the data starts, if a local file is a .npy of float32 rows that lie end to end."""
+    try:
+        with open(path, "rb") as file:
+            shape, by_columns, dtype, start = _parsed(file)
+    except (InputError, OSError):
+        return None
+    is_plain = len(shape) == 2 and not by_columns and dtype == "<f4"
+    return start if is_plain else None
+
+
 def _header(stream: Stream) -> _Header:
-    head: Any = io.BytesIO(stream.head)
+    return _parsed(io.BytesIO(stream.head))
+
+
+def _parsed(head: Any) -> _Header:
     try:
         old = npy_format.read_magic(head) == (1, 0)
         parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0

@@ -1,15 +1,19 @@
 """Rows that are unlike the rest, which a random pilot does not see."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from helpers import prepared, question, true_counts
+from helpers import drawn_steps, prepared, question, true_counts
 from scipy.spatial.distance import cdist
 
 from lshdask import LshdaskWarning
-from lshdask.methods.candidates import NOT_OWN, TILE
+from lshdask.methods.branches import Branches
+from lshdask.methods.candidates import TILE
 from lshdask.methods.nearest import joined
-from lshdask.methods.scan import cells, floor, repeats, visits
+from lshdask.methods.scan import cells, floor, repeats
 from lshdask.methods.scan.estimator import Scan
+from lshdask.methods.scan.steps import SKIPPED
 
 ROWS, DIMENSIONS, LONERS = 60_000, 64, 12_000
 
@@ -60,30 +64,36 @@ def test_the_floors_formula_equals_a_simulation():
 
 @pytest.mark.parametrize("metric, offset", [("angle", 0), ("angle", 0.1), ("euclidean", 3)])
 @pytest.mark.parametrize("degrees", [3, 25, 50])
-def test_even_a_cells_worst_row_has_the_floor(metric, offset, degrees):
+@pytest.mark.parametrize("gated", [False, True])
+def test_even_a_cells_worst_row_has_the_floor(metric, offset, degrees, gated):
     """Over the direction in which its neighbour lies, at the very threshold."""
     rng = np.random.default_rng(0)
     vectors, span = table_with_loners(rng, 10_000) + offset, degrees
     if metric == "euclidean":
         vectors, span = offset + (vectors - offset) * rng.uniform(0.5, 2, (10_000, 1)), degrees / 57
     rows = prepared(vectors, metric)
-    scan = Scan(question(vectors, span, metric), 1, 128, 32, 0.9, visit_floor=0.85)
+    asked = question(vectors, span, metric)
+    if gated:
+        asked = replace(asked, branches=Branches.trained(rng.permutation(rows.vectors), 3))
+    scan = Scan(asked, 1, 128, 32, 0.9, visit_floor=0.85, entered=0.5 if gated else 1)
     pivots = rows.take(slice(None, None, 20))
     table = scan.build(rows, rng, pivots, layout := scan.arrange(rows, rng, pivots))
+    assert layout.gates.skippable.any() == gated
 
-    tiles = np.flatnonzero(layout.skippable)
-    worst = []
-    for tile in tiles:
-        members = layout.order[tile * TILE : (tile + 1) * TILE]
-        centroids = layout.centroids[slice(*layout.spans[tile])]
-        apart = cdist(rows.vectors[members] - layout.origin, centroids, "cosine").min(1)
-        worst.append(members[apart.argmax()])
+    tiles, worst = [], []
+    for first_tile, branch in zip(layout.first_tiles, layout.branches):
+        for tile in np.flatnonzero(branch.skippable):
+            members = layout.order[(first_tile + tile) * TILE :][:TILE]
+            centroids = branch.centroids[branch.owners[slice(*branch.spans[tile])]]
+            apart = cdist(rows.vectors[members] - layout.origin, centroids, "cosine").min(1)
+            tiles.append(first_tile + tile)
+            worst.append(members[apart.argmax()])
     own = rows.vectors[worst].repeat(200, 0)
     steps_aside = span * unit(rng.standard_normal(own.shape))
     planted = turned(rng, own, span) if metric == "angle" else own + steps_aside
     queries = prepared(planted, metric)._replace(foreign=True)
-    steps = scan._draw_block(table, table.sketcher.sketch(queries), NOT_OWN).steps
-    visited = steps[tiles.repeat(200), np.arange(len(own))] != visits.SKIPPED
+    steps = drawn_steps(scan, table, scan._sketch(table, queries, None))
+    visited = steps[np.repeat(tiles, 200), np.arange(len(own))] != SKIPPED
     assert len(tiles) > 10
     assert visited.mean() >= 0.85
     # Four standard errors, for each tile.
@@ -131,7 +141,7 @@ def test_lone_pairs_are_found(ingest, recall, least):
 def test_with_the_floor_switched_off_the_audit_warns(ingest, monkeypatch, kind):
     """The method still claims its floor, but only the curve is left to decide the visits."""
     monkeypatch.setattr(floor, "certain_shortfall", lambda _: -40.0)
-    monkeypatch.setattr(cells, "_strays", lambda _, rows, __: np.zeros(len(rows.radii), bool))
+    monkeypatch.setattr(cells, "_strays", lambda _, rows, *__: np.zeros(len(rows.radii), bool))
     monkeypatch.setattr(repeats, "grades", lambda copies: np.zeros(len(copies), np.uint8))
     vectors, _, angle = with_rare_rows(kind)
     with pytest.warns(LshdaskWarning, match="planted"):

@@ -8,6 +8,7 @@ from helpers import (
     assert_unbiased,
     clustered,
     distances,
+    drawn_steps,
     for_metric,
     pair_at,
     prepared,
@@ -18,11 +19,13 @@ from helpers import (
 
 from lshdask.core.metrics import METRICS
 from lshdask.hashing import separation
-from lshdask.hashing.family import grid
+from lshdask.hashing.family import ALONG, grid
 from lshdask.hashing.hyperplanes import Hyperplanes
 from lshdask.methods.candidates import TILE
+from lshdask.methods.estimator import Home
 from lshdask.methods.nearest import joined
-from lshdask.methods.scan import thinning, visits
+from lshdask.methods.scan import steps as visits
+from lshdask.methods.scan import thinning
 from lshdask.methods.scan.estimator import Scan
 from lshdask.methods.scan.inclusion import even_limits, inclusion
 
@@ -46,16 +49,19 @@ def plain_scan(scan, table, rows, queries, apart):
     bits, factors = family.margins(rows.vectors) > 0, family.factors(rows.vectors)
     chances = inclusion(scan.question.family_type, scan.planes, scan.read)
     most, weights = even_limits(chances, scan.recall), np.zeros(rdists.shape)
+    knots, top = table.knots.factors.T, len(most) - 1
     asked = zip(family.margins(queries.vectors), family.factors(queries.vectors))
     for q, (margins, own) in enumerate(asked):
         ranked = np.argsort(margins)
         votes = bits[:, ranked[:half]].sum(1) + (~bits[:, ranked[-half:]]).sum(1)
-        for start in range(0, len(bits), 64):
-            last = min(start + 64, start // TILE * TILE + TILE - 1, len(bits) - 1)
-            word, ends = table.order[start : start + 64], table.order[[start, last]]
-            farthest = separation(family, threshold, own, factors[ends]).max()
-            limit = most[int(farthest * (len(most) - 1) + 0.999)]
-            found = word[(votes[word] <= limit) & (rdists[q, word] <= threshold)]
+        at_knots = most[np.int64(separation(family, threshold, own, knots) * top + 0.999)]
+        for start in range(0, len(bits), 8):
+            octet = table.order[start : start + 8]
+            alongs = factors[octet, ALONG]
+            lower = np.flatnonzero(knots[:, ALONG] <= alongs.min())[-1]
+            upper = np.flatnonzero(knots[:, ALONG] >= alongs.max())[0]
+            limit = max(at_knots[lower], at_knots[upper])
+            found = octet[(votes[octet] <= limit) & (rdists[q, octet] <= threshold)]
             where = separation(family, rdists[q, found], own, factors[found])
             weights[q, found] = 1 / np.interp(where, grid(chances.shape[1] - 1), chances[limit])
     return weights
@@ -88,16 +94,17 @@ def test_visits_and_thinning_within_a_shard_equal_plain_numpy():
     scan = Scan(question(vectors, 60), 1, 512, 32, 0.7, sampled=8, **BOLD_VISITS)
     table = scan.build(rows, rng, pivots, scan.arrange(rows, rng, pivots))
     asking, sketches = table.order[block], table.sketches.take(slice(block.start, block.stop))
-    drawn = scan._draw_block(table, sketches, block.start)
+    sketched = scan._sketched(table, rows.vectors, asking, sketches, block.start)
+    phases = scan._block(table, scan._tiles(table).rule, sketched).phases
 
     # Arrays are [query, position].
     apart, positions = distances(vectors[asking], vectors), np.arange(1500)
     voted = plain_scan(scan, table, rows, rows.take(asking), apart)[:, table.order]
     tiles = positions // TILE
-    steps = np.int64(drawn.steps[tiles, : len(block)].T)
+    steps = np.int64(drawn_steps(scan, table, sketched)[tiles].T)
     levels = np.maximum(sketches.levels[:, None] - steps // visits.STEPS, 0)
     strides = 2 ** np.minimum(levels, table.sketches.levels)
-    left = (positions - drawn.phases[:, None] - tiles) % strides == 0
+    left = (positions - phases[:, None] - tiles) % strides == 0
     met = (steps != visits.SKIPPED) & (positions > np.array(block)[:, None])
     weights = voted * visits.WEIGHTS[steps] * strides * left * met
     counted = weights * table.sketches.copies
@@ -120,13 +127,33 @@ def test_a_radius_of_zero_finds_the_identical_rows(ingest):
 
 def test_thinning_masks_equal_plain_numpy():
     levels = np.random.default_rng(0).integers(thinning.LEVELS, size=500).astype(np.uint8)
-    masks = np.zeros((2**thinning.LEVELS, TILE // 64), np.uint64)
-    thinning.fill_masks(levels, thinning.LEVELS - 1, masks)
-    kept = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
+    (masks,) = thinning.thinning_masks(levels)
+    masks = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
     for level in range(thinning.LEVELS):
         for phase in range(2**level):
+            low, high = thinning.mask_lines.py_func(level, phase)
             expected = (np.arange(500) - phase) % 2 ** np.minimum(np.int64(levels), level) == 0
-            assert np.array_equal(kept[2**level + phase], np.pad(expected, (0, TILE - 500)))
+            assert np.array_equal(masks[low] & masks[high], np.pad(expected, (0, TILE - 500)))
+
+
+@pytest.mark.parametrize("dimensions", [24, 96])
+def test_queries_find_the_same_pairs_with_their_home_as_without(dimensions):
+    vectors, rng = clustered(3000, dimensions), np.random.default_rng
+    rows = prepared(vectors)
+    pivots, shards = (
+        rows.take(slice(0, None, 10)),
+        [rows.take(slice(n, n + 1500)) for n in (0, 1500)],
+    )
+    scan = Scan(question(vectors, 60, shards=2), 1, 128, 32, 0.8, sampled=5, **BOLD_VISITS)
+    table, other = (scan.build(s, rng(0), pivots, scan.arrange(s, rng(1), pivots)) for s in shards)
+    queries = shards[1].take(slice(100, 900))
+    found = []
+    for home in (None, Home(other, 100)):
+        pairs = joined(next(scan.pairs_across([(table, shards[0])], queries, home)))
+        found.append(pairs.take(np.lexsort((pairs.row, pairs.query))))
+    assert table.sketcher.is_repeatable == (dimensions == 96)
+    assert len(found[0].query) > 1000
+    assert all(map(np.array_equal, *found))
 
 
 @pytest.mark.parametrize("degrees", [30, 60, 110])

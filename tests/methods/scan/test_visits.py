@@ -9,6 +9,7 @@ from helpers import (
     assert_rate,
     assert_unbiased,
     clustered,
+    drawn_steps,
     interrupt,
     prepared,
     question,
@@ -17,9 +18,11 @@ from helpers import (
 )
 
 import lshdask
+from lshdask.methods.branches import Branches
 from lshdask.methods.directions import direction_length, directions
-from lshdask.methods.scan import floor, tuning, visits
+from lshdask.methods.scan import floor, routing, tuning, visits
 from lshdask.methods.scan.estimator import Scan
+from lshdask.methods.scan.steps import SKIPPED, WEIGHTS
 from lshdask.methods.scan.tile_survey import TileSurvey
 
 ROWS, RNG = 4000, np.random.default_rng(0)
@@ -62,54 +65,80 @@ def test_scores_are_unbiased(ingest, always_bold, shape):
     assert_unbiased([(run / truth).mean() for run in runs])
 
 
-def test_a_probability_that_is_wrong_by_a_tenth_is_caught(monkeypatch):
-    draw = visits.draw
+def gated(scan):
+    """Bold, with two branches that turn most queries away."""
+    branches = Branches.trained(prepared(NOISE).vectors[:500], 2)
+    return replace(bold(scan), question=replace(scan.question, branches=branches), entered=0.5)
+
+
+@pytest.fixture
+def small_branches(monkeypatch):
+    monkeypatch.setattr("lshdask.methods.scan.layout._FEWEST_TILES", 1)
+
+
+def test_counts_are_unbiased_behind_gates(small_branches):
+    assert_unbiased(totals_over_seeds(NOISE, 40, seeds=60, adjust=gated, method="scan"))
+
+
+@pytest.mark.parametrize("stage", ["_drawn", "_steps_at_gates"])
+def test_a_probability_that_is_wrong_by_a_tenth_is_caught(monkeypatch, small_branches, stage):
+    draw = getattr(routing, stage)
 
     def too_rarely(*args):
-        draw(*args)
-        steps = args[-1]
-        steps[RNG.random(steps.shape) < 0.1] = visits.SKIPPED
+        return [np.where(RNG.random(s.shape) < 0.1, np.uint8(SKIPPED), s) for s in draw(*args)]
 
-    monkeypatch.setattr(visits, "draw", too_rarely)
+    monkeypatch.setattr(routing, stage, too_rarely)
     with pytest.raises(AssertionError):
-        test_counts_are_unbiased("no clusters")
+        if stage == "_drawn":
+            test_counts_are_unbiased("no clusters")
+        else:
+            test_counts_are_unbiased_behind_gates(small_branches)
+
+
+def plain_features(cells, headings, radii):
+    """Cosines and shortfalls, each [piece, query], for a range of 25° in 8 dimensions."""
+    cosines = np.float64(cells.centroids[cells.owners]) @ headings.T / direction_length(16) ** 2
+    chord = 2 * np.sin(np.radians(25 / 2))
+    widest_at = np.maximum(np.sqrt(radii**2 - chord**2), cells.least_radii[:, None])
+    cos_phi = (radii**2 + widest_at**2 - chord**2) / (2 * radii * widest_at)
+    deviations = np.hypot(chord / radii / np.sqrt(8), floor._ROUNDING)
+    return cosines, (cos_phi * cells.least_cosines[:, None] - cosines) / deviations
 
 
 @pytest.mark.parametrize("curve", [(), (-5.0, 6.0, -0.2, 0.03)])
-def test_tiles_are_visited_as_often_as_plain_numpy_says(curve):
-    rows, scan = prepared(TOPICS), bold(Scan(question(TOPICS, 25), 1, 128, 32, 0.9))
-    pivots, rule = rows.take(slice(None, None, 10)), visits.VisitRule(0.85, curve)
-    cells = scan.arrange(rows, np.random.default_rng([0, 4, 0]), pivots)
-    table = scan.build(rows, np.random.default_rng([0, 2, 0, 0]), pivots, cells)
-    sketches = table.sketches.take(np.arange(0, ROWS, 63))
+@pytest.mark.parametrize("variant", [bold, gated])
+def test_tiles_are_visited_as_often_as_plain_numpy_says(curve, variant, small_branches):
+    rows, scan = prepared(TOPICS), variant(Scan(question(TOPICS, 25), 1, 128, 32, 0.9))
+    scan, pivots = replace(scan, visit_floor=0.85, curve=curve), rows.take(slice(None, None, 10))
+    layout = scan.arrange(rows, np.random.default_rng([0, 4, 0]), pivots)
+    table = scan.build(rows, np.random.default_rng([0, 2, 0, 0]), pivots, layout)
+    sketched = scan._sketch(table, rows.take(np.arange(0, ROWS, 63)), None)
 
-    # Arrays are [query, cell], and then [tile, query].
-    headings, radii = directions(rows.vectors[table.order[::63]], cells.origin)
-    cosines = np.float64(headings) @ cells.centroids.T / direction_length(16) ** 2
-    radii, chord = radii[:, None], 2 * np.sin(np.radians(25 / 2))
-    widest_at = np.maximum(np.sqrt(radii**2 - chord**2), cells.least_radii)
-    cos_phi = (radii**2 + widest_at**2 - chord**2) / (2 * radii * widest_at)
-    deviations = np.hypot(chord / radii / np.sqrt(8), floor._ROUNDING)
-    shortfalls = (cos_phi * cells.least_cosines - cosines) / deviations
-    spans = [slice(*span) for span in cells.spans[cells.skippable]]
-    features = [
-        [cosines[:, span].max(1) for span in spans],
-        [shortfalls[:, span].min(1) for span in spans],
-        (sketches.densities + cells.densities[cells.skippable, None]) / 2,
-    ]
-    wanted = np.ones((len(cells.spans), 64))
-    wanted[cells.skippable] = rule.probabilities(np.stack(features, -1))
+    rule, densities = scan.visit_rule, sketched.sketches.densities
+    headings = directions(rows.vectors[::63], layout.origin)
+    at_gates = [*plain_features(layout.gates, *headings)[1], np.full(64, -99)]
+    wanted = []  # [tile, query]
+    for cells, at_gate in zip(layout.branches, at_gates):
+        mean_densities = (densities + cells.densities[:, None]) / 2
+        features = np.broadcast_arrays(*plain_features(cells, *headings), mean_densities, at_gate)
+        of_pieces = rule.probabilities(np.stack(features, -1))
+        of_gate = rule.probabilities(np.stack(np.broadcast_arrays(1, -99, 0, at_gate), -1))
+        wanted += [of_pieces[a:b].max(0) if b > a else of_gate for a, b in cells.spans]
+    wanted = np.array(wanted)
 
-    steps, centre = np.empty((3000, len(cells.spans), 64), np.uint8), table.sketcher.coder.centre
-    for drawn in steps:
-        phases = RNG.integers(2**24, size=64)
-        visits.draw(scan.question, cells, rule, centre, sketches, phases, -1, drawn)
-    chances = 1 / visits.WEIGHTS[steps.min(0)]
+    steps = np.array([drawn_steps(scan, table._replace(salt=n), sketched) for n in range(2000)])
+    chances = 1 / WEIGHTS[steps.min(0)]
     assert len(np.unique(chances)) > 10
     # A step rounds by up to 9%, the floor's always upwards, and the codes by a few more.
     assert chances == pytest.approx(wanted, rel=0.3)
     assert np.mean(chances / wanted) == pytest.approx(1.03, abs=0.04)
-    assert_rate(steps != visits.SKIPPED, chances)
+    assert_rate(steps != SKIPPED, chances)
+
+    # The pilot goes by one piece of each tile, so it may expect less but never more.
+    skippable = np.concatenate([cells.skippable for cells in layout.branches])
+    expected = rule.probabilities(visits.features(scan.question, layout, headings, densities))
+    assert (expected <= 1.001 * wanted)[skippable].all()
+    assert np.mean((expected / wanted)[skippable]) > 0.9
 
 
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
