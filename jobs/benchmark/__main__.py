@@ -16,7 +16,9 @@ from jobs.benchmark import (  # noqa: E402
     methods,
     nearest,
     parts,
+    publishing,
     simulation,
+    single_rows,
     speed,
     tables,
     updates,
@@ -26,7 +28,9 @@ from jobs.benchmark.data import Setting  # noqa: E402
 from lshdask.cli import guarded  # noqa: E402
 
 SUITES = [
-    *(speed.speed, speed.peers, speed.cpu, speed.metrics, speed.growth),
+    *(publishing.publish, publishing.pages),
+    *(speed.speed, speed.peers, speed.first, speed.cpu, speed.metrics, speed.growth),
+    single_rows.rows,
     *(methods.methods, methods.crossover),
     *(cluster.workers, cluster.shards, cluster.folder, cluster.large, cluster.memory),
     *(simulation.simulation, updates.update, updates.nights, updates.alarms),
@@ -50,9 +54,11 @@ def main(argv: list[str]) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("suite", choices=suites, metavar="SUITE")
-    parser.add_argument("sets", nargs="*", help="a set of docs/performance.md, or any source")
+    parser.add_argument(
+        "sets", nargs="*", help="sets of docs/performance.md or any sources; for publish, sections"
+    )
     parser.add_argument("--glove", type=Path, help="the GloVe text file that `glove` stands for")
-    parser.add_argument("--angle", type=float, help="instead of 50 for glove and 60 for the rest")
+    parser.add_argument("--angle", type=float, help="for the sets that name none, as lines@26 does")
     parser.add_argument("--rows", type=int, help="use only so many, chosen at random")
     parser.add_argument(
         "--peers", nargs="*", default=[], help="only these, such as 'FAISS HNSW' or scan"

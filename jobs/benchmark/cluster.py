@@ -16,15 +16,8 @@ import pyarrow.parquet as pq
 from distributed import Client, LocalCluster
 
 from jobs.benchmark.data import Data, Setting, unit
-from jobs.benchmark.measure import (
-    LSHDASK,
-    Table,
-    compile_kernels,
-    estimator_of,
-    gigabytes,
-    run,
-    score,
-)
+from jobs.benchmark.figures import Table, gigabytes, percent, ratio
+from jobs.benchmark.measure import LSHDASK, compile_kernels, estimator_of, run, score
 from lshdask.runtime import memory as planned
 from lshdask.runtime.roster import Worker
 
@@ -54,17 +47,22 @@ def _peak() -> float:
 
 
 def workers(setting: Setting) -> None:
-    """One worker process against two."""
-    table = Table()
+    """Two worker processes against one, and the CPU time of the client and the scheduler."""
+    table = Table("workers")
     for data in setting.each("lines"):
         compile_kernels(data)
         flags = "--angle", data.angle, *setting.flags, "--workers"
-        runs = [[score(data.path, *flags, n) for n in (1, 2)] for _ in range(setting.repeat)]
-        one, two = (median(done.run.seconds for done in same) for same in zip(*runs))
+        one, two = (score(data.path, *flags, count) for count in (1, 2))
+        client, *of_workers = two.run.cpu  # the scheduler is a thread of the client's process
         table.add(
-            {"data": data.name, "rows": f"{len(data.vectors):,}", "1 worker": f"{one:.1f} s"}
-            | {"2 workers": f"{two:.1f} s", "faster": f"{one / two:.2f}×"}
-            | {"same numbers": runs[0][0].table.equals(runs[0][1].table)}
+            {
+                "data": data.title,
+                "two workers are quicker by": ratio(one.run.seconds / two.run.seconds),
+                "client and scheduler, over the workers' CPU time": percent(
+                    client / sum(of_workers)
+                ),
+                "same numbers": "yes" if one.table.equals(two.table) else "no",
+            }
         )
 
 

@@ -11,7 +11,8 @@ from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 from jobs.benchmark.data import Setting
-from jobs.benchmark.measure import Table, timed
+from jobs.benchmark.figures import Table
+from jobs.benchmark.measure import timed
 from lshdask.core.metrics import METRICS, Rows
 from lshdask.core.options import Ranges
 from lshdask.cpu import costs as model

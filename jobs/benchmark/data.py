@@ -1,6 +1,7 @@
 """The benchmarks' vocabularies, as .npy files, and true counts worked out without lshdask."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +18,11 @@ from lshdask.store.copying import read_source
 HUB = {
     "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
     "xlmr": "hf://FacebookAI/xlm-roberta-base",
+    "bert": "hf://google-bert/bert-base-uncased",
 }
 PHRASES = 1_900_000
+CLUSTER_ROWS, _CLUSTER_DIMENSIONS = 10_000_000, 96
+_ANGLES = {"glove": 50, "clusters": 30}  # by default; the other sets take 60°
 CHECKED = 4096  # rows whose true counts are worked out
 
 
@@ -28,26 +32,20 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def clusters(rows: int = 10_000_000, dimensions: int = 96) -> np.ndarray:
-    """Clusters of unlike sizes and widths within topics, shuffled. A tenth are near-duplicates."""
+def clusters(rows: int) -> np.ndarray:
+    """The first fifth of the rows lie anywhere, and the others in tight clusters of about 400."""
     rng = np.random.default_rng(0)
-
-    def normal(count: int) -> np.ndarray:
-        return rng.standard_normal((count, dimensions), np.float32)
-
-    count = rows // 200
-    centres = normal(count) + 0.7 * normal(300)[rng.integers(300, size=count)] + 0.4 * normal(1)
-    sizes, widths = rng.lognormal(0, 1, count), rng.uniform(0.6, 1.2, (count, 1)).astype(np.float32)
-    vectors = np.empty((rows, dimensions), np.float32)
-    for block in np.array_split(vectors, 100):
-        which = rng.choice(count, len(block), p=sizes / sizes.sum())
-        block[:] = centres[which] + widths[which] * normal(len(block))
-    for some in np.array_split(rng.choice(rows, rows // 10, replace=False), 100):
-        vectors[some] = vectors[rng.integers(rows, size=len(some))] + 0.1 * normal(len(some))
+    centres = unit(rng.standard_normal((rows // 500, _CLUSTER_DIMENSIONS)))
+    homes = rng.integers(len(centres), size=rows)
+    spreads = rng.uniform(0.33, 0.5, len(centres))[homes] * rng.uniform(0.7, 1.3, rows)
+    vectors = rng.standard_normal((rows, _CLUSTER_DIMENSIONS), np.float32)
+    for some in np.array_split(np.arange(rows // 5, rows), 100):
+        noise = vectors[some] * spreads[some, None] / _CLUSTER_DIMENSIONS**0.5
+        vectors[some] = centres[homes[some]] + noise
     return vectors
 
 
-MADE = {"lines": texts.lines, "sentences": texts.sentences, "clusters": clusters}
+MADE = {"lines": texts.lines, "sentences": texts.sentences}
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,10 @@ class Data:
     name: str
     path: Path
     angle: float
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}, {self.angle:g}°"
 
     @property
     def vectors(self) -> np.ndarray:
@@ -101,7 +103,17 @@ class Setting:
         return map(self.load, self.sets or defaults)
 
     def load(self, name: str, rows: int | None = None) -> Data:
-        rows, known = rows or self.rows, name in (*HUB, *MADE, "glove", "phrases")
+        """A name may end in an angle, as lines@26 does."""
+        given = re.fullmatch(r"(.+)@([\d.]+)", name)
+        name = given[1] if given else name
+        angle = float(given[2]) if given else self.angle or _ANGLES.get(name, 60)
+        rows = rows or self.rows
+        if name == "clusters":  # it is made at each size, so that its clusters keep theirs
+            path = self.data / f"clusters-{rows or CLUSTER_ROWS}.npy"
+            if not path.exists():
+                self.save(path, clusters(rows or CLUSTER_ROWS))
+            return Data(name, path, angle)
+        known = name in (*HUB, *MADE, "glove", "phrases")
         stem = name if known else hashlib.sha256(name.encode()).hexdigest()[:12]
         whole = self.data / f"{stem}.npy"
         if not whole.exists():
@@ -112,7 +124,7 @@ class Setting:
             self.save(
                 path, vectors[np.sort(np.random.default_rng(1).permutation(len(vectors))[:rows])]
             )
-        return Data(name, path, self.angle or (50 if name == "glove" else 60))
+        return Data(name, path, angle)
 
     @staticmethod
     def save(path: Path, vectors: np.ndarray) -> None:

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from jobs.benchmark.data import Data, Setting, unit
-from jobs.benchmark.measure import Table, compile_kernels, gigabytes, score
-from jobs.benchmark.peers import in_memory, yardstick
+from jobs.benchmark.figures import Measured, Table, duration, gigabytes, number
+from jobs.benchmark.measure import compile_kernels, score
+from jobs.benchmark.peers import in_memory
 
 _COSINE = 0.9
 _CHECKED = 2000  # kept rows
@@ -71,31 +72,22 @@ def _missed(data: Data, keep: np.ndarray) -> float:
 
 def dedupe(setting: Setting) -> None:
     """`dedupe` at a cosine of 0.9, beside k-means cells and SemHash's HNSW."""
-    table = Table()
+    table = Table("dedupe")
     for loaded in setting.each("lines"):
         data = Data(loaded.name, loaded.path, setting.angle or np.degrees(np.arccos(_COSINE)))
         compile_kernels(data, command="dedupe")
-        stick = yardstick(data)
         for name in setting.peers or ("lshdask", *_PEERS):
             if name == "lshdask":
                 done = score(data.path, "--angle", data.angle, *setting.flags, command="dedupe")
-                keep, (seconds, peak, *_) = done.table["keep"].to_numpy(), done.run
+                keep, seconds = done.table["keep"].to_numpy(), done.run.seconds
                 print(*map(done.facts.get, ("parameters", "audit")), file=sys.stderr)
             else:
                 vectors, start = in_memory(data), time.perf_counter()
-                keep, seconds, peak = (
-                    _PEERS[name](vectors, data.floor),
-                    time.perf_counter() - start,
-                    0,
-                )
-            table.add(
-                {"rows": f"{len(keep):,}", "program": name, "time": f"{seconds:.0f} s"}
-                | {
-                    "faster than the yardstick": f"{stick / seconds:.0f}×",
-                    "kept": f"{keep.sum():,}",
-                }
-                | {"missed": f"{_missed(data, keep):.2%}", "memory": gigabytes(peak) * bool(peak)}
-            )
+                keep = _PEERS[name](vectors, data.floor)
+                seconds = time.perf_counter() - start
+            missed = Measured(_missed(data, keep), "{:.2%}")
+            figures = {"time": duration(seconds), "kept": number(keep.sum()), "missed": missed}
+            table.add({"program": name} | figures)
 
 
 def pairs(setting: Setting) -> None:

@@ -1,4 +1,4 @@
-"""Time a command, watch its memory, judge its counts, and print rows of a table."""
+"""Time a command, watch its memory, and judge its counts."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import psutil
 
 import lshdask
 from jobs.benchmark.data import CHECKED, Data
+from jobs.benchmark.figures import percent
 from lshdask.core.metrics import METRICS
 from lshdask.core.options import Ranges
 from lshdask.methods.estimator import Estimator, Question
@@ -28,24 +30,26 @@ class Run(NamedTuple):
     peak: float  # bytes resident, summed over the command's processes
     out: str
     err: str
+    cpu: list[float]  # seconds of the command's own process, and then of each child
 
 
 def run(*command: Any, env: Mapping[str, str] | None = None) -> Run:
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         start, peak = time.perf_counter(), 0
         child = psutil.Popen([*map(str, command)], stdout=out, stderr=err, env=env)
-        family, looks = [child], 0
+        family, looks, cpu = [child], 0, {child.pid: 0.0}
         while child.poll() is None:
             with suppress(psutil.Error):
                 looks += 1
                 family = family if looks % 50 else [child, *child.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
+                cpu |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
             time.sleep(0.02)
         seconds = time.perf_counter() - start
         out.seek(0), err.seek(0)
         if child.returncode:
             raise subprocess.SubprocessError(f"{command} failed: {err.read()}")
-        return Run(seconds, peak, out.read(), err.read())
+        return Run(seconds, peak, out.read(), err.read(), list(cpu.values()))
 
 
 def timed(work: Callable[[], Any], repeat: int = 1) -> float:
@@ -72,6 +76,13 @@ def score(
         output = Path(scratch, "density.parquet")
         done = run(*LSHDASK, command, source, *flags, "-o", output, "--quiet", env=env)
         return Scored(done, pd.read_parquet(output), lshdask.info(output))
+
+
+@cache
+def score_once(data: Data, *flags: Any) -> Scored:
+    """For long runs that several suites need, so that all their tables have the same figure."""
+    compile_kernels(data)
+    return score(data.path, "--angle", data.angle, *flags)
 
 
 def compile_kernels(
@@ -101,7 +112,7 @@ def judged(counts: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     return float(np.abs(relative).mean()), float(relative.mean())
 
 
-def accuracy(tables: list[pd.DataFrame], sample: np.ndarray, truth: np.ndarray) -> dict[str, str]:
+def accuracy(tables: list[pd.DataFrame], sample: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
     """Means over some runs."""
     count, low, high = (
         np.array([t[name].to_numpy()[sample] for t in tables]) for name in ("count", "low", "high")
@@ -111,13 +122,12 @@ def accuracy(tables: list[pd.DataFrame], sample: np.ndarray, truth: np.ndarray) 
         ((low <= truth) & (truth <= high)).mean(0),
         np.digitize(truth, [2, 10, 100, 1000]),
     )
-    each = (f"{inside[bands == b].mean():.0%}" if b in bands else "-" for b in range(1, 5))
+    each = (f"{inside[bands == b].mean():.0%}" if b in bands else "–" for b in range(1, 5))
     return {
-        "error": f"{error:.1%}",
-        "bias": f"{bias:+.2%}",
-        "inside (all, dense)": f"{inside.mean():.1%}, {inside[truth >= 10].mean():.1%}",
-        "inside (from 2, 10, 100, 1000)": ", ".join(each),
-        "shown alone": f"{(count[:, truth > 1] == 1).mean():.1%}",
+        "error": percent(error),
+        "bias": percent(bias, signed=True),
+        "inside their intervals": percent(inside.mean()),
+        "by band": ", ".join(each),
     }
 
 
@@ -127,7 +137,7 @@ def rare_rows(data: Data, tables: list[pd.DataFrame]) -> dict[str, str]:
     A random sample may hold few, so the first run picks the rows, and the others are judged.
     """
     if len(tables) < 2:
-        return {"rare rows": ""}
+        return {"rare rows": "–"}
     rows = np.flatnonzero(tables[0]["count"] < 20)
     rows = np.random.default_rng(0).permutation(rows)[:CHECKED]
     with lshdask.ingest(data.path, scratch=data.path.parent) as index:
@@ -137,20 +147,3 @@ def rare_rows(data: Data, tables: list[pd.DataFrame]) -> dict[str, str]:
     rare = (others >= 1) & (others <= 8)
     found = np.mean([(table["count"].to_numpy()[rows[rare]] - 1).sum() for table in tables[1:]])
     return {"rare rows": f"{found / others[rare].sum() - 1:+.1%} on {rare.sum():,}"}
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:.2f} GB"
-
-
-class Table:
-    """Prints each row as soon as it is known."""
-
-    def __init__(self) -> None:
-        self.started = False
-
-    def add(self, row: dict[str, Any]) -> None:
-        if not self.started:
-            print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
-        self.started = True
-        print(f"| {' | '.join(map(str, row.values()))} |", flush=True)

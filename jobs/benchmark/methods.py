@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import lshdask
 from jobs.benchmark.data import Data, Setting
-from jobs.benchmark.measure import Table, judged, timed
+from jobs.benchmark.figures import Table, percent, ratio
+from jobs.benchmark.measure import judged, timed
 from jobs.benchmark.peers import yardstick
 
 _PAPERS = ("lsh-count", "multi-probe")
@@ -40,7 +41,7 @@ def _trial(index: lshdask.Index, data: Data, **options: Any) -> Trial:
 
 def methods(setting: Setting) -> None:
     """The paper's methods against the yardstick, scaled from a sample of queries to every row."""
-    table, error = Table(), float(setting.flags[-1]) if setting.flags else _ERROR
+    table, error = Table("methods"), float(setting.flags[-1]) if setting.flags else _ERROR
     for data in setting.each("minilm", "glove"):
         stick = yardstick(data)
         for method in setting.peers or _PAPERS:
@@ -52,10 +53,13 @@ def methods(setting: Setting) -> None:
             mean = Trial(*np.mean(trials, 0))
             seconds = mean.fixed + mean.each * len(data.vectors)
             table.add(
-                {"data": f"{data.name}, {data.angle:g}°", "method": method, "wanted": error}
-                | {"time (scaled)": f"{seconds:.0f} s", "of it fixed": f"{mean.fixed:.0f} s"}
-                | {"yardstick": f"{stick:.0f} s", "faster": f"{stick / seconds:.1f}×"}
-                | {"error": f"{mean.error:.1%}", "bias": f"{mean.bias:+.1%}"}
+                {
+                    "data": data.title,
+                    "method": f"`{method}`",
+                    "lead over the matmul": ratio(stick / seconds),
+                    "error": percent(mean.error),
+                    "bias": percent(mean.bias, signed=True),
+                }
             )
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from jobs.benchmark.data import Data, Setting
-from jobs.benchmark.measure import Table, compile_kernels, gigabytes, score
+from jobs.benchmark.figures import Measured, Table, duration, gigabytes
+from jobs.benchmark.measure import compile_kernels, score
 from jobs.benchmark.peers import in_memory
 
 _K = 15
@@ -112,8 +113,7 @@ def _trials(data: Data, peers: list[str]) -> Iterator[dict[str, str]]:
         f"sparsest tenth {recalls[kth <= np.quantile(kth, 0.1)].mean():.3f}; "
         f"{isolated} of the {_ISOLATED} most isolated; {gigabytes(done.run.peak)}"
     )
-    seconds = f"{done.run.seconds:.1f} s"
-    yield {"program": "lshdask", "time": seconds, "recall": f"{recalls.mean():.3f}", "notes": notes}
+    yield _row("lshdask", done.run.seconds, recalls.mean(), notes)
 
     most_seconds = _PATIENCE * done.run.seconds
     for name in filter(_PEERS.__contains__, peers):
@@ -123,13 +123,17 @@ def _trials(data: Data, peers: list[str]) -> Iterator[dict[str, str]]:
                 break
         if recall >= _RECALL:
             most_seconds = min(most_seconds, trial.seconds)
-        seconds = f"{trial.seconds:.1f} s"
-        yield {"program": name, "time": seconds, "recall": f"{recall:.3f}", "notes": trial.setting}
+        yield _row(name, trial.seconds, recall, trial.setting)
+
+
+def _row(program: str, seconds: float, recall: float, notes: str) -> dict[str, str]:
+    figures = {"time": duration(seconds), "recall": Measured(recall, "{:.3f}")}
+    return {"program": program, **figures, "notes": notes}
 
 
 def knn(setting: Setting) -> None:
     """Every row's 15 nearest, beside FAISS's FastScan and PyNNDescent, at a recall of 0.95."""
-    table = Table()
+    table = Table("knn")
     for data in setting.each("sentences", "minilm", "glove"):
         for line in _trials(data, setting.peers or list(_PEERS)):
             table.add({"data": data.name} | line)

@@ -7,7 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jobs.benchmark.data import Setting
-from jobs.benchmark.measure import Table, gigabytes, judged, timed
+from jobs.benchmark.figures import Measured, Table, gigabytes, number
+from jobs.benchmark.measure import judged, timed
 from jobs.one_shard import OneShard
 from lshdask.hashing.projections import PROJECTIONS
 from lshdask.methods.estimator import BLOCK
@@ -67,14 +68,14 @@ def sampler(setting: Setting) -> None:
 @threadpool_limits.wrap(1)
 def families(setting: Setting) -> None:
     """The time of each projection by dimensions, and the bias that it causes in counts."""
-    table, rng = Table(), np.random.default_rng(0)
-    for dimensions in 2 ** np.arange(7, 14):
+    table, rng = Table("projections"), np.random.default_rng(0)
+    for dimensions in (128, 512, 1024, 2048, 8192):
         vectors, row = rng.standard_normal((BLOCK, dimensions), np.float32), {}
         for name, projection in PROJECTIONS.items():
             project = projection(int(dimensions), 512, rng)
-            row[name] = f"{timed(partial(project, vectors), 7) / BLOCK * 1e6:.1f} µs"
-        table.add({"dimensions (512 planes)": f"{dimensions:,}"} | row)
-    table = Table()
+            row[name] = Measured(timed(partial(project, vectors), 7) / BLOCK * 1e6, "{:.1f} µs")
+        table.add({"dimensions": number(dimensions)} | row)
+    table = Table("families")
     for data in setting.each("glove", "minilm"):
         chord = 2 * np.sin(np.radians(data.angle) / 2)
         for metric, reach in (("angle", data.angle), ("euclidean", chord)):
@@ -83,10 +84,10 @@ def families(setting: Setting) -> None:
                 shard = OneShard(data.vectors, reach, metric, name)
                 method, queries = shard.method(method="scan", tables=16), shard.queries(data.sample)
                 runs = [shard.count(method, shard.build(method, s), queries) for s in range(_SEEDS)]
-                errors, biases = np.array([judged(counts, data.truth) for counts in runs]).T
+                _, biases = np.array([judged(counts, data.truth) for counts in runs]).T
                 standard_error = biases.std(ddof=1) / np.sqrt(_SEEDS)
-                row[name] = f"{biases.mean():+.2%} ± {standard_error:.2%} ({errors.mean():.1%})"
-            table.add({"bias ± its standard error (error)": f"{data.name}, {metric}"} | row)
+                row[name] = Measured(biases.mean(), f"{{:+.2%}} ± {standard_error:.2%}")
+            table.add({"data": f"{data.name}, {metric}"} | row)
 
 
 @threadpool_limits.wrap(1)
@@ -98,14 +99,14 @@ def groups(setting: Setting) -> None:
         queries, truth = shard.queries(data.sample[:BLOCK]), data.truth[:BLOCK]
         sparse = (truth > 1) & (truth < 10)
         for name in ("lsh-count", "multi-probe"):
-            for number in (1, 2, 4, 5, 10):
-                method = shard.method(method=name, groups=number)
+            for count in (1, 2, 4, 5, 10):
+                method = shard.method(method=name, groups=count)
                 runs = np.array(
                     [shard.count(method, shard.build(method, s), queries) for s in range(3)]
                 )
                 error, bias = np.mean([judged(counts, truth) for counts in runs], 0)
                 lost = (runs[:, sparse] - 1).mean() / (truth[sparse] - 1).mean() - 1
                 table.add(
-                    {"data": data.name, "method": name, "groups": number, "error": f"{error:.1%}"}
+                    {"data": data.name, "method": name, "groups": count, "error": f"{error:.1%}"}
                     | {"bias": f"{bias:+.1%}", "bias on 1 to 8 other neighbours": f"{lost:+.0%}"}
                 )

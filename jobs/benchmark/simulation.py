@@ -17,7 +17,8 @@ from distributed import Client, LocalCluster
 
 from jobs.benchmark.cluster import LOOPBACK
 from jobs.benchmark.data import Setting
-from jobs.benchmark.measure import Table, compile_kernels, estimator_of, gigabytes, score
+from jobs.benchmark.figures import Table, gigabytes
+from jobs.benchmark.measure import compile_kernels, estimator_of, score
 from lshdask.core.progress import Progress
 from lshdask.methods.estimator import Estimator
 from lshdask.operations.counting import Counts
@@ -56,7 +57,7 @@ def _nothing(*_: Any) -> None:
     return None
 
 
-def _meet(assignment: tasks.Assignment, queries: Any, held: list) -> tasks.Parts:
+def _meet(assignment: tasks.Assignment, queries: Any, held: list, homes: list) -> tasks.Parts:
     batch = assignment.batch
     _sleep("batches", sum(_PLAN["work"][shard, batch.queries, batch.own] for shard, *_ in held))
     line = assignment.reduction.empty(1)

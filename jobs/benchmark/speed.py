@@ -1,135 +1,70 @@
 """Suites that time the whole `score` command."""
 
-import json
 import os
-import sys
 import tempfile
-from collections.abc import Iterator
+from dataclasses import replace
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
-from threadpoolctl import threadpool_info
+from dask.system import CPU_COUNT
+from scipy.optimize import nnls
 
 import lshdask
+from jobs.benchmark import rivals
 from jobs.benchmark.data import Data, Setting
-from jobs.benchmark.measure import (
-    Table,
-    accuracy,
-    compile_kernels,
-    gigabytes,
-    judged,
-    rare_rows,
-    run,
-    score,
-)
+from jobs.benchmark.figures import Measured, Table, duration, gigabytes, number, ratio
+from jobs.benchmark.measure import Scored, accuracy, compile_kernels, rare_rows, score, score_once
 from jobs.benchmark.peers import FIXED, SWEPT, yardstick
 
-_PATIENCE = 5  # times our own time, past which no slower setting of FAISS is tried
+_FIRST_RUN_ROWS = (2000, 100_000)
+_PROJECTED_ROWS, _PROJECTED_CORES = 100_000_000, 64
+_STAGES = {"ingest": "reading", "plan": "plan", "count": "counting", "check": "checks"}
 _AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,+f16c"
 
 
 def speed(setting: Setting) -> None:
-    """`score` against the exact yardstick: time, error, bias, intervals and memory."""
-    table = Table()
+    """`score` against the exact yardstick and any --peers: time, error, intervals and memory."""
+    times, errors, stages = Table("speed"), Table("accuracy"), Table("stages")
     for data in setting.each("sentences", "minilm", "xlmr", "glove"):
-        compile_kernels(data)
-        sticks, runs = [yardstick(data)], []
-        for seed in range(setting.repeat):
-            runs.append(score(data.path, "--angle", data.angle, "--seed", seed, *setting.flags))
-            sticks.append(yardstick(data))
-            print(
-                f"{runs[-1].run.seconds:.1f} s",
-                *map(runs[-1].facts.get, ("parameters", "timings")),
-                file=sys.stderr,
-            )
-        seconds, tables = median(done.run.seconds for done in runs), [done.table for done in runs]
-        table.add(
-            {"data": f"{data.name}, {data.angle:g}°", "method": runs[-1].facts["method"]}
-            | {"time": f"{seconds:.1f} s", "yardstick": f"{median(sticks):.0f} s"}
-            | {"faster": f"{median(sticks) / seconds:.1f}×"}
-            | accuracy(tables, data.sample, data.truth)
-            | rare_rows(data, tables)
-            | {"memory": gigabytes(max(done.run.peak for done in runs))}
-        )
+        runs = [score_once(data, *setting.flags, "--seed", seed) for seed in range(setting.repeat)]
+        typical = sorted(runs, key=lambda done: done.run.seconds)[len(runs) // 2]
+        seconds, stick = typical.run.seconds, yardstick(data)
+        tables = [done.table for done in runs]
+        judgement = accuracy(tables, data.sample, data.truth)
+        error = judgement.pop("error")
+        row = {"data": data.title, "time": duration(seconds), "error": error}
+        row |= {"matmul": duration(stick), "lead over the matmul": ratio(stick / seconds)}
+        if setting.peers:
+            row |= rivals.compared(data, setting.peers, seconds, error.value)
+        times.add(row)
+        memory = gigabytes(max(done.run.peak for done in runs))
+        errors.add({"data": data.title} | judgement | rare_rows(data, tables))
+        stages.add({"data": data.title} | _stage_shares(typical) | {"peak memory": memory})
 
 
-class Point(NamedTuple):
-    name: str
-    setting: str
-    seconds: float
-    error: float
-    bias: float
-    peak: float
-
-
-def _points(data: Data, setting: Setting) -> Iterator[Point]:
-    compile_kernels(data)
-    done = score(data.path, "--angle", data.angle, *setting.flags)
-    error, bias = judged(done.table["count"].to_numpy()[data.sample], data.truth)
-    yield Point("lshdask", "", done.run.seconds, error, bias, done.run.peak)
-    goal = error, _PATIENCE * done.run.seconds
-    # FAISS brings an older OpenBLAS, which takes a newer CPU for an ancient one unless told.
-    cores = [blas["architecture"] for blas in threadpool_info() if "architecture" in blas]
-    env = os.environ | ({"OPENBLAS_CORETYPE": cores[0]} if cores else {})
-    for name in setting.peers or [*SWEPT, *FIXED]:
-        command = sys.executable, "-m", "jobs.benchmark.peers", name, data.path, data.angle, *goal
-        child = run(*command, env=env if name.startswith("FAISS") else None)
-        for line in child.out.splitlines():
-            yield Point._make([name, *json.loads(line), child.peak])
+def _stage_shares(done: Scored) -> dict[str, Measured]:
+    seconds = {title: done.facts["timings"][name] for name, title in _STAGES.items()}
+    seconds["the rest"] = done.run.seconds - sum(seconds.values())
+    return {title: Measured(each / done.run.seconds, "{:.0%}") for title, each in seconds.items()}
 
 
 def peers(setting: Setting) -> None:
-    """Each method beside a matmul, FAISS and scikit-learn; plots error against time."""
-    table, found = Table(), dict[str, list[Point]]()
-    for data in setting.each("sentences", "minilm", "xlmr", "glove"):
-        for point in _points(data, setting):
-            found.setdefault(f"{data.name}, {data.angle:g}°", []).append(point)
-            scaled = "" if point.name == "lshdask" else " (scaled)"
-            table.add(
-                {"data": data.name, "program": point.name, "setting": point.setting}
-                | {"time": f"{point.seconds:,.1f} s{scaled}", "error": f"{point.error:.1%}"}
-                | {"bias": f"{point.bias:+.1%}", "memory": gigabytes(point.peak)}
-            )
-        _plot(found).savefig(setting.data / "peers.png", dpi=110)
-    table = Table()
-    for title, (ours, *others) in found.items():
-        rivals = [p for p in others if p.name.startswith("FAISS") and p.error <= ours.error]
-        best = min(rivals, key=lambda point: point.seconds, default=None)
-        if best is None or best.seconds > _PATIENCE * ours.seconds:
-            best = Point("none", "was found", _PATIENCE * ours.seconds, 0, 0, 0)
-        table.add(
-            {"data": title, "quickest FAISS with no more error": f"{best.name} {best.setting}"}
-            | {
-                "lshdask is faster by": "over " * (best.name == "none")
-                + f"{best.seconds / ours.seconds:.1f}×"
-            }
-        )
+    """`speed`, beside every method, FAISS and scikit-learn; plots error against time."""
+    speed(replace(setting, peers=setting.peers or [*SWEPT, *FIXED]))
+    points = [row for name, row in Table.named_rows if name == rivals.POINTS]
+    rivals.plot(points).savefig(setting.data / "peers.png", dpi=110)
 
 
-def _plot(found: dict[str, list[Point]]) -> Figure:
-    columns = min(len(found), 2)
-    rows = -(-len(found) // columns)
-    figure = Figure((4.6 * columns, 3 * rows + 0.7), layout="constrained")
-    for number, (title, points) in enumerate(found.items(), 1):
-        ax = figure.add_subplot(rows, columns, number)
-        for name, marker in zip(["lshdask", *SWEPT, *FIXED], "*.xPdsD^v<>"):
-            mine = [(p.seconds, 100 * p.error) for p in points if p.name == name]
-            size = 13 if name == "lshdask" else 7
-            ax.plot(*zip(*mine), marker, label=name, markersize=size, clip_on=False)
-        ax.set_yscale("symlog", linthresh=1, linscale=0.3)
-        ax.set(title=title, xscale="log", xlabel="seconds for every row", ylabel="error (%)")
-        ax.set_ylim(0, 100)
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set(
-                major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter()
-            )
-        ax.spines[["top", "right"]].set_visible(False)
-    labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*labels, loc="outside lower center", ncols=2 * columns, frameon=False)
-    return figure
+def first(setting: Setting) -> None:
+    """A run with no compiled kernels, and the next."""
+    table = Table("first")
+    for rows in _FIRST_RUN_ROWS:
+        data = setting.load((setting.sets or ["sentences"])[0], rows)
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
+            cold, warm = (score(data.path, "--angle", data.angle, env=env).run for _ in range(2))
+        times = {"first run": duration(cold.seconds), "later runs": duration(warm.seconds)}
+        table.add({"rows": number(rows)} | times)
 
 
 def cpu(setting: Setting) -> None:
@@ -181,24 +116,38 @@ def metrics(setting: Setting) -> None:
 
 
 def growth(setting: Setting) -> None:
-    """Time on a random sixteenth and quarter of the rows, and on all; the exponent between them."""
-    table = Table()
+    """Time on a quarter of the rows (a tenth of clusters) and on all, and what that projects to."""
+    table, projections = Table("growth"), Table("projection")
     for name in setting.sets or ["lines"]:
-        before, rows = None, len(setting.load(name).vectors)
-        for data in (
-            setting.load(name, rows // 16),
-            setting.load(name, rows // 4),
-            setting.load(name),
-        ):
-            compile_kernels(data)
-            done = score(data.path, "--angle", data.angle, *setting.flags).run
-            exponent = f"{np.log(done.seconds / before) / np.log(4):.2f}" if before else ""
-            table.add(
-                {"data": f"{name}, {data.angle:g}°", "rows": f"{len(data.vectors):,}"}
-                | {
-                    "time": f"{done.seconds:.1f} s",
-                    "exponent": exponent,
-                    "memory": gigabytes(done.peak),
-                }
-            )
-            before = done.seconds
+        whole = setting.load(name)
+        factor = 10 if whole.name == "clusters" else 4
+        part = setting.load(name, len(whole.vectors) // factor)
+        less, more = (score_once(data, *setting.flags, "--seed", 0).run for data in (part, whole))
+        slower = more.seconds / less.seconds
+        table.add(
+            {
+                "data": whole.title,
+                "fewer rows": number(len(part.vectors)),
+                "their time": duration(less.seconds),
+                "more rows": number(len(whole.vectors)),
+                "slower by": ratio(slower),
+                "exponent": Measured(np.log(slower) / np.log(factor), "{:.2f}"),
+            }
+        )
+        projections.add(_projected((part, whole), (less.seconds, more.seconds)))
+
+
+def _projected(sizes: tuple[Data, Data], seconds: tuple[float, float]) -> dict[str, str]:
+    """By the curve a n + b n² through both times, with neither term below zero."""
+    millions = np.array([len(data.vectors) for data in sizes]) / 1e6
+    (linear, quadratic), _ = nnls(np.column_stack([millions, millions**2]), np.array(seconds))
+    n = _PROJECTED_ROWS / 1e6
+    core_hours = CPU_COUNT * (linear * n + quadratic * n**2) / 3600
+    return {
+        "data like": sizes[1].title,
+        "store": Measured(_PROJECTED_ROWS * sizes[1].vectors[0].nbytes / 1e9, "{:.0f} GB"),
+        "core-hours": number(core_hours),
+        f"time on {_PROJECTED_CORES} cores": Measured(
+            60 * core_hours / _PROJECTED_CORES, "{:,.0f} min"
+        ),
+    }

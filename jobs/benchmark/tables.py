@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 
 from jobs.benchmark import texts
 from jobs.benchmark.data import Setting
-from jobs.benchmark.measure import LSHDASK, Table, compile_kernels, gigabytes, run
+from jobs.benchmark.figures import Table, gigabytes
+from jobs.benchmark.measure import LSHDASK, compile_kernels, run
 
 _COSINE = 0.9
 _LABELS = 20

@@ -13,7 +13,8 @@ import pandas as pd
 
 import lshdask
 from jobs.benchmark.data import Data, Setting, unit
-from jobs.benchmark.measure import LSHDASK, Table, accuracy, compile_kernels, run
+from jobs.benchmark.figures import Table, duration
+from jobs.benchmark.measure import LSHDASK, accuracy, compile_kernels, run
 
 _NIGHTS = 30
 _CALM_ROWS = 60_000
@@ -34,7 +35,7 @@ def _judged(path: Path, angle: float, table: pd.DataFrame) -> dict[str, str]:
 
 def update(setting: Setting) -> None:
     """0.5% of the rows removed, 1% added, the rest shuffled: the job, and `score` from stores."""
-    table = Table()
+    table = Table("update")
     for data in setting.each("lines"):
         compile_kernels(data)
         order = np.random.default_rng(0).permutation(rows := len(data.vectors))
@@ -65,11 +66,14 @@ def update(setting: Setting) -> None:
             full = first["timings"]["total"] - first["timings"]["ingest"]
             print(first["parameters"], first["audit"]["error"], file=sys.stderr)
             table.add(
-                {"data": data.name, "full": f"{full:.0f} s", "update": f"{updated:.0f} s"}
-                | {"share": f"{updated / full:.2f}"}
-                | {"job: first, second, unchanged": ", ".join(f"{s:.0f} s" for s in seconds)}
-                | {"checks and findings": f"{records[1]['comparing_seconds']:.1f} s"}
-                | _judged(source, data.angle, counts)
+                {
+                    "data": data.title,
+                    "a full run": duration(full),
+                    "the update": duration(updated),
+                    "its error": _judged(source, data.angle, counts)["error"],
+                    "the job's night": duration(seconds[1]),
+                    "with no change": duration(seconds[2]),
+                }
             )
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 import lshdask
 from jobs.benchmark.data import Setting
-from jobs.benchmark.measure import LSHDASK, Run, Table, gigabytes, run, timed
+from jobs.benchmark.figures import Table, gigabytes
+from jobs.benchmark.measure import LSHDASK, Run, run, timed
 from jobs.benchmark.writers import WRITERS
 
 _GENSIM = """

@@ -1,0 +1,147 @@
+"""One command for the manual's figures: measure them, keep them as data, and write the pages.
+
+docs/figures.json has each table's rows, with the commit and the CPU that they were measured on. A
+page asks for a table, or for some of its columns, between two lines like these:
+
+    <!-- table speed: data, time, error -->
+    <!-- end -->
+"""
+
+import json
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jobs.benchmark import (
+    cluster,
+    duplicates,
+    methods,
+    nearest,
+    parts,
+    rivals,
+    single_rows,
+    speed,
+    updates,
+)
+from jobs.benchmark.data import Setting
+from jobs.benchmark.figures import Measured, Table, markdown_head, markdown_row
+from lshdask import InputError
+from lshdask.cpu.features import has_feature
+
+ROOT = Path(__file__).parents[2]
+FIGURES = ROOT / "docs/figures.json"
+PLOT = ROOT / "docs/images/time-and-error.png"
+PAGES = [ROOT / name for name in ("README.md", "docs/performance.md", "docs/scale.md")]
+
+_PLACE = re.compile(
+    r"(?P<start><!-- table (?P<name>\w+)(: (?P<columns>.*?))? -->\n)(?s:.*?)<!-- end -->"
+)
+_LINES = ["lines@60", "lines@26"]
+_VOCABULARIES = ["sentences@60", "minilm@60", "xlmr@60", "glove@60"]
+_NARROWER = ["sentences@45", "minilm@50", "xlmr@50", "glove@50"]
+_FAISS = ["FAISS FastScan", "FAISS IVF"]
+
+# For each section, its suites and how their setting differs from the command line's.
+_SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
+    "speed": [
+        (speed.speed, {"sets": _VOCABULARIES, "peers": _FAISS, "repeat": 3}),
+        (speed.growth, {"sets": _LINES}),
+        (speed.speed, {"sets": _LINES, "peers": _FAISS[:1]}),
+        (speed.growth, {"sets": ["clusters"]}),
+    ],
+    "first": [(speed.first, {})],
+    "workers": [(cluster.workers, {"sets": ["lines@26"]})],
+    "rows": [
+        (single_rows.rows, {"sets": sorted([*_VOCABULARIES, *_NARROWER, "bert@50", "bert@60"])})
+    ],
+    "knn": [(nearest.knn, {"peers": ["FastScan IP", "FastScan L2", "PyNNDescent"]})],
+    "dedupe": [(duplicates.dedupe, {"peers": ["lshdask", "k-means"]})],
+    "update": [(updates.update, {"sets": ["lines@50"], "rows": 475_000})],
+    "methods": [(methods.methods, {})],
+    "families": [(parts.families, {"sets": ["minilm"]})],
+}
+
+
+def publish(setting: Setting) -> None:
+    """Measure the manual's figures, or only some sections, and write its tables and its plot."""
+    if unknown := set(setting.sets) - set(_SECTIONS):
+        raise InputError(f"there is no section {min(unknown)}; choose from {', '.join(_SECTIONS)}")
+    origin = {"commit": _commit(), "cpu": _cpu()}
+    for section in setting.sets or _SECTIONS:
+        Table.named_rows.clear()
+        for suite, changes in _SECTIONS[section]:
+            suite(replace(replace(setting, sets=[]), **changes))
+        measured: dict[str, Any] = {}
+        for name, row in Table.named_rows:
+            cells = {column: _as_data(cell) for column, cell in row.items()}
+            measured.setdefault(name, origin | {"rows": []})["rows"].append(cells)
+        _save(load() | measured)
+    pages(setting)
+
+
+def pages(setting: Setting) -> None:
+    """Write the manual's tables and its plot from the figures that were kept."""
+    tables = load()
+    for page in PAGES:
+        page.write_text(filled(page.read_text("utf-8"), tables), "utf-8")
+    if rivals.POINTS in tables:
+        points = tables[rivals.POINTS]["rows"]
+        rows = [{column: _from_data(cell) for column, cell in row.items()} for row in points]
+        rivals.plot(rows).savefig(PLOT, dpi=100)
+
+
+def load() -> dict[str, Any]:
+    return json.loads(FIGURES.read_text("utf-8")) if FIGURES.exists() else {}
+
+
+def filled(page: str, tables: dict[str, Any]) -> str:
+    """The page with each table that it asks for, as far as that has been measured."""
+
+    def written(place: re.Match[str]) -> str:
+        if place["name"] not in tables:
+            return place[0]
+        rows = tables[place["name"]]["rows"]
+        columns = place["columns"].split(", ") if place["columns"] else list(rows[0])
+        lines = (markdown_row(_from_data(row[column]) for column in columns) for row in rows)
+        return "\n".join([place["start"] + markdown_head(columns), *lines, "<!-- end -->"])
+
+    return _PLACE.sub(written, page)
+
+
+def _as_data(cell: Any) -> Any:
+    if isinstance(cell, Measured):
+        return {"value": float(f"{cell.value:.7g}"), "form": cell.form}
+    return cell
+
+
+def _from_data(cell: Any) -> Any:
+    return Measured(**cell) if isinstance(cell, dict) else cell
+
+
+def _save(tables: dict[str, Any]) -> None:
+    """With a line for each row, so that a new measurement shows well as a difference."""
+    text = json.dumps(tables, indent=1, ensure_ascii=False)
+    FIGURES.write_text(re.sub(r"\n {4,}|\n {3}(?=})", " ", text) + "\n", "utf-8")
+
+
+def _commit() -> str:
+    """Figures are of a commit, so the package must have no other changes."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+
+    if git("status", "--porcelain", "lshdask"):
+        raise InputError("lshdask/ has changes that are not committed; commit them first")
+    return git("rev-parse", "--short", "HEAD")
+
+
+def _cpu() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    vectors = " with AVX-512" if has_feature("avx512bw") else ""
+    return f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}{vectors}"
