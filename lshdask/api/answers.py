@@ -19,10 +19,13 @@ from lshdask.operations.run import Run
 from lshdask.operations.sampling import draw_sample
 from lshdask.operations.scoring import Shown
 from lshdask.results import facts, tables
-from lshdask.runtime.rows import ScatteredRows
+from lshdask.runtime.rows import RowSet, ScatteredRows
+from lshdask.store.reader import Store
 
 _TYPICAL = 301  # random rows whose median is taken
 _ENOUGH = 20  # neighbours within a random sample that pin a distance down
+_FEWEST_NEAREST = 10  # that a search of a random part of a large table looks for
+_LARGE = 2**19  # rows, from which that saves much
 
 
 def count(request: Request, lookup: Lookup, source: QuerySource) -> pd.DataFrame:
@@ -88,10 +91,23 @@ def typical_distance(request: Request, count: int) -> float:
         exact = Options(method="exact")
         quiet = replace(request.run.driver.without_checkpoint(), progress=Progress(False))
         run = Run(store, question_on(store, Ranges.everything(metric), exact), exact, quiet)
-        pairs = request.searcher.nearest(run, typical, count)
+        among, k = _part_to_search(store, count)
+        pairs = request.searcher.nearest(run, typical, k, among)
         queries, rdists = pairs["row"], pairs["rdist"]
     farthest_of_each = np.flatnonzero(np.diff(queries, append=-1))
     return float(f"{metric.to_distance(np.median(rdists[farthest_of_each])):.3g}")
+
+
+def _part_to_search(store: Store, count: int) -> tuple[RowSet | None, int]:
+    """Random rows and a k, such that the kth nearest of those is about the count-th of all.
+
+    Among a share s of the rows, the kth nearest has a median rank of about (k - 1/3) / s in all.
+    """
+    if store.rows < _LARGE or count <= _FEWEST_NEAREST:
+        return None, count
+    share = (_FEWEST_NEAREST - 1 / 3) / count
+    is_searched = np.random.default_rng(0).random(store.rows, np.float32) < share
+    return RowSet.all(store).take(is_searched), _FEWEST_NEAREST
 
 
 def _resolve(request: Request, lookup: Lookup, source: QuerySource) -> Resolved:

@@ -32,9 +32,8 @@ from numba.core.serialize import dumps
 from lshdask.cpu.features import has_sdot
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PLAIN_SECONDS = (
-    0.25  # of running a twin, which is about half of what a small kernel takes to compile
-)
+_PLAIN_SECONDS = 0.25  # of running a twin: about half of what a small kernel takes to compile
+_DIGEST_LENGTH = 20
 _LONGEST_COMPILE = 120  # seconds to wait for another process
 _PACKAGE = Path(__file__).parents[1]
 # A module of this package, and the names taken from it. Parsing the files would slow every start.
@@ -58,9 +57,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def is_compiled(compiled: Any) -> bool:
     """Whether a kernel has code in this process, or in the cache."""
-    return bool(compiled.signatures) or (
-        is_cached(compiled) and compiled._cache._cache_file.exist()
-    )
+    return bool(compiled.overloads) or (is_cached(compiled) and compiled._cache._cache_file.exist())
 
 
 def is_cached(compiled: Any) -> bool:
@@ -152,7 +149,7 @@ def _target() -> str:
 
 
 def _digest(*texts: str) -> str:
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:20]
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 class _CodeFiles:
@@ -172,7 +169,8 @@ class _CodeFiles:
 
     def exist(self) -> bool:
         """Whether there is code of this edition, for this CPU and any arguments."""
-        return any(self.folder.glob(f"{self._prefix()}.*.nbc"))
+        any_key = "?" * _DIGEST_LENGTH  # which does not match a draft that a killed run has left
+        return any(self.folder.glob(f"{self._prefix()}.{any_key}.nbc"))
 
     def _prefix(self) -> str:
         return f"{self.module.stem}.{self.name}.{self.edition}.{_target()}"

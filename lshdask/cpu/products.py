@@ -6,7 +6,7 @@ so the lanes may wrap on the way and need never be widened. VNNI on x86, and `sd
 products in each 32-bit lane with one instruction, and give the same numbers.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from llvmlite import ir
@@ -56,6 +56,20 @@ class Panel:
         return aligned((-(-rows // ROWS) * ROWS, len(self.packed) * LANES), np.int16)
 
 
+class Multiplier(NamedTuple):
+    """Short vectors that are ready to be multiplied with any panel."""
+
+    values: np.ndarray  # int8, with zero rows up to a multiple of ROWS
+    starts: np.ndarray  # their `offsets`
+    every: np.ndarray  # int32: 0, 1, 2, ...
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> Self:
+        spare = -len(rows) % ROWS
+        padded = np.pad(rows, [(0, spare), (0, 0)]) if spare else rows
+        return cls(padded, offsets(padded), np.arange(len(padded), dtype=np.int32))
+
+
 def _lane_bytes() -> int:
     return 4 if has_feature("avx512vnni") or has_sdot() else 2
 
@@ -72,10 +86,7 @@ def products(panel: Panel, rows: np.ndarray, out: np.ndarray | None = None) -> n
     """
     out = (panel.room(len(rows)) if out is None else out)[: -(-len(rows) // ROWS) * ROWS]
     if has_byte_products():
-        spare = len(out) - len(rows)
-        padded = np.pad(rows, [(0, spare), (0, 0)]) if spare else rows
-        every = np.arange(len(padded), dtype=np.int32)
-        _multiply(panel.packed, padded, every, offsets(padded), out)
+        multiply(panel.packed, Multiplier.of(rows), 0, len(out), out)
     else:  # float32 holds these sums exactly
         out[:, len(panel.vectors) :] = 0
         out[: len(rows), : len(panel.vectors)] = (
@@ -111,16 +122,16 @@ def _scaled_sums(rows: np.ndarray, factor: int) -> np.ndarray:
 
 
 @kernel
-def _multiply(
-    packed: np.ndarray, rows: np.ndarray, every: np.ndarray, starts: np.ndarray, out: np.ndarray
-) -> None:
-    width, stride = rows.shape[1], out.shape[1]
+def multiply(packed: np.ndarray, rows: Multiplier, start: int, stop: int, out: np.ndarray) -> None:
+    """Write the products of rows[start:stop] with a panel's strips to the top of `out`."""
+    values, starts, every = rows
+    width, stride = values.shape[1], out.shape[1]
     step = max(_CACHED // width // ROWS, 1) * ROWS
-    for first in range(0, len(rows), step):
+    for first in range(start, stop, step):
         for strip in range(len(packed)):
-            for r in range(first, min(first + step, len(rows)), ROWS):
-                at = r * stride + strip * LANES
-                strip_products(packed, strip, rows, starts, width, every, r, out, at, stride)
+            for r in range(first, min(first + step, stop), ROWS):
+                at = (r - start) * stride + strip * LANES
+                strip_products(packed, strip, values, starts, width, every, r, out, at, stride)
 
 
 @operation

@@ -14,6 +14,8 @@ import xxhash
 from lshdask.methods.directions import directions
 from lshdask.methods.k_means import nearest_centroids, train_centroids
 
+_ROUNDS = 8  # of training, which cost little beside the copy that is sorted by its result
+
 
 @dataclass(frozen=True)
 class Branches:
@@ -25,7 +27,7 @@ class Branches:
     def trained(cls, sample: np.ndarray, count: int) -> Self:
         """Up to `count` branches, from the vectors of some rows in random order."""
         origin = sample.mean(0)
-        centroids = train_centroids(directions(sample, origin).values, count)
+        centroids = train_centroids(directions(sample, origin).values, count, rounds=_ROUNDS)
         return cls(
             xxhash.xxh3_128_hexdigest(origin.tobytes() + centroids.tobytes()), origin, centroids
         )

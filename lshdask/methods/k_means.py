@@ -40,12 +40,14 @@ def own_cosines(rows: np.ndarray, cells: np.ndarray, centroids: np.ndarray) -> n
     return _own_products(rows, cells, centroids) / direction_length(rows.shape[1]) ** 2
 
 
-def train_centroids(sample: np.ndarray, count: int, threads: int = 1) -> np.ndarray:
+def train_centroids(
+    sample: np.ndarray, count: int, threads: int = 1, rounds: int = _TRAINING_ROUNDS
+) -> np.ndarray:
     """Lloyd's rounds on rows in random order. The centroid of an empty cell is all zeros."""
     centroids = sample[:count]
     pieces = np.array_split(sample, min(threads, len(sample)))
     with ThreadPoolExecutor(threads) as pool:
-        for _ in range(_TRAINING_ROUNDS):
+        for _ in range(rounds):
             cells = pool.map(nearest_centroids, pieces, repeat(centroids))
             centroids = _mean_directions(sample, np.concatenate(list(cells)), count)
     return centroids

@@ -2,22 +2,35 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lshdask.core.metrics import Metric
 from lshdask.cpu.kernels import kernel
-from lshdask.cpu.products import MOST_DIMENSIONS, Panel, products, safe_length
-from lshdask.cpu.simd import SQUARED, rdist, rdists_across
+from lshdask.cpu.products import LANES, MOST_DIMENSIONS, Multiplier, Panel, multiply, safe_length
+from lshdask.cpu.simd import SQUARED, aligned, rdist, rdists_across
 from lshdask.methods.codes import ERROR, LENGTH, SQUARE, STEP, Codes, empty_codes, encode
 
 CELLS = 2**19  # rdists held at once
 _FEW = 6  # up to this many queries, repacking the rows for a matmul costs more than it saves
 _MANY = 128  # and up to this many, so does coding them
+# Bytes of rows that are coded at once. Short calls would have threads queue for the GIL.
+_CODED_BYTES = 2**19
+_IN_CACHE = 32  # queries whose products become rdists before the next are worked out
 
 
 def can_code(metric: Metric, dimensions: int) -> bool:
     return metric.kind == SQUARED and dimensions <= MOST_DIMENSIONS
+
+
+class _CodedRows(NamedTuple):
+    """The rows of a few blocks."""
+
+    span: range
+    packed: np.ndarray  # their panel's strips
+    sizes: np.ndarray  # [size, row]
+    tolerance: float
 
 
 class Pairwise:
@@ -40,11 +53,16 @@ class Pairwise:
             return
         step = max(64, min(CELLS // len(queries), len(rows) + 63) // 64 * 64)
         space = np.empty(len(queries) * step, np.float32)
+        blocks_coded = max(_CODED_BYTES // (step * queries.shape[1]), 1)
+        coded = None
         for first in range(0, len(rows), step):
             part, tolerance = rows[first : first + step], 0.0
             block = space[: len(queries) * -(-len(part) // 64) * 64].reshape(len(queries), -1)
             if self.coded:
-                tolerance = self._by_codes(part, block)
+                if coded is None or first not in coded.span:
+                    coded = self._coded(rows, range(len(rows))[first : first + blocks_coded * step])
+                self._by_codes(coded, first - coded.span.start, len(part), block)
+                tolerance = coded.tolerance
             elif len(queries) <= _FEW:
                 _by_row(kind, queries, part, block)
             elif kind == SQUARED:
@@ -95,27 +113,48 @@ class Pairwise:
         return codes
 
     @cached_property
-    def _codes(self) -> tuple[Codes, np.ndarray]:
-        codes = self._encoded(self.queries)
-        return codes, codes.sizes.max(0)
+    def _codes(self) -> tuple[Multiplier, np.ndarray, np.ndarray]:
+        """The queries' codes, their sizes, and the largest of those."""
+        values, sizes = self._encoded(self.queries)
+        return Multiplier.of(values), sizes, sizes.max(0)
 
-    def _by_codes(self, rows: np.ndarray, out: np.ndarray) -> float:
-        (mine, q), theirs = self._codes, self._encoded(rows)
-        sizes = np.ascontiguousarray(theirs.sizes.T)
-        _from_products(products(Panel(theirs.values), mine.values), mine.sizes, sizes, out)
-        x = sizes.max(1)
+    def _coded(self, rows: np.ndarray, span: range) -> _CodedRows:
+        codes = self._encoded(rows[span.start : span.stop])
+        sizes = np.ascontiguousarray(codes.sizes.T)
+        (_, _, q), x = self._codes, sizes.max(1)
         # Cauchy-Schwarz: q·x moves by at most |q's error| |x's code| + |q| |x's error|.
         off = q[ERROR] * (x[LENGTH] + x[ERROR]) + q[LENGTH] * x[ERROR]
-        return 2.001 * off + (q[SQUARE] + x[SQUARE]) * self._rounding
+        tolerance = 2.001 * off + (q[SQUARE] + x[SQUARE]) * self._rounding
+        return _CodedRows(span, Panel(codes.values).packed, sizes, tolerance)
+
+    def _by_codes(self, coded: _CodedRows, start: int, count: int, out: np.ndarray) -> None:
+        """Fill a block with `count` of the coded rows, from a multiple of LANES on."""
+        multiplier, sizes, _ = self._codes
+        strips = coded.packed[start // LANES :][: -(-count // LANES)]
+        steps, squares = (coded.sizes[size, start : start + count] for size in (STEP, SQUARE))
+        dots = aligned((_IN_CACHE, len(strips) * LANES), np.int16)
+        _from_codes(multiplier, sizes, strips, steps, squares, dots, out)
 
 
 @kernel
-def _from_products(dots: np.ndarray, mine: np.ndarray, theirs: np.ndarray, out: np.ndarray) -> None:
-    steps, squares = theirs[STEP], theirs[SQUARE]
-    for q in range(len(dots)):
-        square, step = mine[q, SQUARE], np.float32(-2) * mine[q, STEP]
-        for x in range(len(steps)):
-            out[q, x] = square + squares[x] + step * steps[x] * np.float32(dots[q, x])
+def _from_codes(
+    queries: Multiplier,
+    sizes: np.ndarray,
+    strips: np.ndarray,
+    steps: np.ndarray,
+    squares: np.ndarray,
+    dots: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[q, x] = |q|² + |x|² - 2 q·x. The queries have `sizes`; the rest is of the rows."""
+    for first in range(0, len(out), _IN_CACHE):
+        stop = min(first + _IN_CACHE, len(out))
+        multiply(strips, queries, first, stop, dots)
+        for q in range(first, stop):
+            square, step = sizes[q, SQUARE], np.float32(-2) * sizes[q, STEP]
+            line, rdists = dots[q - first], out[q]
+            for x in range(len(steps)):
+                rdists[x] = square + squares[x] + step * steps[x] * np.float32(line[x])
 
 
 @kernel

@@ -38,6 +38,10 @@ def rivals(question: Question, pilot: Pilot, goal: Goal) -> list[Estimator]:
     return [] if best.shortfall else [best.method]
 
 
+def is_default_method(estimator: Estimator) -> bool:
+    return isinstance(estimator, METHODS["auto"])
+
+
 def must_compile() -> bool:
     """Whether the default method's kernels are yet to be compiled for this installation."""
     return compiling.is_needed()

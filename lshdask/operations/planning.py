@@ -10,7 +10,7 @@ from lshdask.cpu import costs
 from lshdask.cpu.blas import one_blas_thread
 from lshdask.methods.estimator import PILOT, Estimator, Goal, Question
 from lshdask.methods.exact import Exact
-from lshdask.methods.registry import configure, rivals
+from lshdask.methods.registry import configure, is_default_method, rivals
 from lshdask.operations.copies import Copies
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import Sample, draw_sample
@@ -73,8 +73,6 @@ def starting_point(run: Run, queries: int | None) -> Estimator:
     """The untuned method to plan with."""
     if exact_is_enough(run.question, run.options, queries):
         return run.exact.estimator
-    if run.options.method in ("auto", "scan") and run.driver.cluster.compile_beside():
-        run.driver.progress.note("Compiling the kernels for this CPU; later runs will not have to")
     return configure(run.question, run.options)
 
 
@@ -87,6 +85,8 @@ def make_plan(
     asks, and by default it is drawn from all of that.
     """
     question, checkpoint = run.question, run.driver.checkpoint
+    if is_default_method(estimator) and run.driver.cluster.compile_beside():
+        run.driver.progress.note("Compiling the kernels for this CPU; later runs will not have to")
     sample = sample or draw_sample(run.asking, question.metric, question.seed)
     if run.other:
         pivots = copies.scattered(draw_sample(run.store, question.metric, question.seed).ids)

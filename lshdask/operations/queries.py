@@ -23,6 +23,7 @@ from lshdask.runtime.joins import CrossJoin
 from lshdask.runtime.memory import check_client
 from lshdask.runtime.records import Records
 from lshdask.runtime.reductions import Found, Reduction
+from lshdask.runtime.rows import RowSet
 from lshdask.runtime.shards import Method
 from lshdask.store.reader import Store
 
@@ -91,11 +92,12 @@ class Searcher:
     def in_range(self, run: Run, queries: Rows, recall: float) -> tuple[Estimator, np.ndarray]:
         """Each query's neighbours in turn, nearest first, as `NeighbourList` gives them."""
         method, _ = self._choose(run, len(queries.ids), recall)
-        return method.estimator, self._neighbours(run, method, queries, k=None)
+        return method.estimator, _neighbours(run, method, queries, self._every_row.distinct, k=None)
 
-    def nearest(self, run: Run, queries: Rows, k: int) -> np.ndarray:
-        """The same for each query's k nearest, which are found exactly."""
-        return self._neighbours(run, Method(KNearest(run.question, 1, k)), queries, k)
+    def nearest(self, run: Run, queries: Rows, k: int, among: RowSet | None = None) -> np.ndarray:
+        """The same for each query's k nearest, of all rows or of some. They are found exactly."""
+        rows = self._every_row.distinct if among is None else among
+        return _neighbours(run, Method(KNearest(run.question, 1, k)), queries, rows, k)
 
     @cached_property
     def _every_row(self) -> Copies:
@@ -125,17 +127,18 @@ class Searcher:
             sums.append(run.driver.run(join, method, counts, _stage(method)))
         return np.concatenate(sums, axis=1)
 
-    def _neighbours(self, run: Run, method: Method, queries: Rows, k: int | None) -> np.ndarray:
-        found = [np.empty(0, PAIR)]
-        for first, some in _rounds(method, queries):
-            join = CrossJoin(some, self._every_row.distinct, reflexive=True)
-            records = run.driver.run(join, method, NeighbourList(run.question), _stage(method))
-            records["row"] += first
-            found.append(records)
-        pairs = np.concatenate(found)
-        # Among rows at the same distance, the query itself comes first.
-        is_another = ~is_itself(pairs, queries)
-        return pairs[firsts(pairs["row"], pairs["rdist"], is_another, pairs["other"], k=k)]
+
+def _neighbours(run: Run, method: Method, queries: Rows, rows: RowSet, k: int | None) -> np.ndarray:
+    found = [np.empty(0, PAIR)]
+    for first, some in _rounds(method, queries):
+        join = CrossJoin(some, rows, reflexive=True)
+        records = run.driver.run(join, method, NeighbourList(run.question), _stage(method))
+        records["row"] += first
+        found.append(records)
+    pairs = np.concatenate(found)
+    # Among rows at the same distance, the query itself comes first.
+    is_another = ~is_itself(pairs, queries)
+    return pairs[firsts(pairs["row"], pairs["rdist"], is_another, pairs["other"], k=k)]
 
 
 def is_itself(pairs: np.ndarray, queries: Rows) -> np.ndarray:

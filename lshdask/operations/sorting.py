@@ -1,7 +1,7 @@
 """`score` on a very large table, by way of a temporary copy that is sorted by direction.
 
 In the source's order, every shard has rows from all over, so its cells are coarse and every query
-needs every shard. In the copy, a shard holds a few whole branches (methods/branches.py).
+needs every shard. In the copy, a shard holds a few branches (methods/branches.py).
 """
 
 import time
@@ -28,6 +28,9 @@ from lshdask.store.reader import Store
 from lshdask.store.subsets import write_reordered
 
 _BRANCH_ROWS = 32 * TILE  # on average; fewer would leave too many rows over for the trunk
+# Rows that each branch learns from, if they fit. With fewer, k-means sees too little of a small
+# cluster to keep it in one branch.
+_WELL_TRAINED, _SAMPLE_BYTES = 512, 2**27
 _FEWEST_SHARDS = 3
 _BRANCH_STREAM = 8  # of random numbers
 
@@ -85,7 +88,9 @@ def _train(run: Run) -> Branches:
     store, metric = run.store, run.question.metric
     count = max(store.rows // _BRANCH_ROWS, 1)
     rng = np.random.default_rng([run.question.seed, _BRANCH_STREAM])
-    ids = rng.choice(store.rows, min(TRAINED * count, store.rows), replace=False)
+    fitting = _SAMPLE_BYTES // run.question.row_bytes
+    sample_size = np.clip(fitting, TRAINED * count, _WELL_TRAINED * count)
+    ids = rng.choice(store.rows, min(sample_size, store.rows), replace=False)
     ids = ids[~np.isin(ids, store.unmeasured(metric))]
     with one_blas_thread():
         sample = run.driver.read(ScatteredRows.of(store, ids), metric).vectors

@@ -252,6 +252,13 @@ def test_the_suggested_angle_gives_the_wanted_count(index, wanted):
     assert np.median(counts) == pytest.approx(wanted, rel=0.3)
 
 
+def test_a_random_part_of_a_large_table_suggests_much_the_same_angle(ingest, monkeypatch):
+    monkeypatch.setattr("lshdask.api.answers._LARGE", 0)
+    vectors = np.random.default_rng(0).standard_normal((4000, 8))
+    counts = true_counts(vectors, ingest(vectors).suggest_angle(50))
+    assert np.median(counts) == pytest.approx(50, rel=0.1)
+
+
 @pytest.mark.parametrize("angle, words", [(5, "alone"), (150, "everything"), (55, "None")])
 def test_a_useless_angle_gets_advice(index, angle, words):
     assert words in str(index.score(angle=angle).attrs["lshdask"]["advice"])

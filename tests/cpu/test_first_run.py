@@ -102,8 +102,8 @@ def test_the_wait_is_explained_and_one_process_shares_it(monkeypatch, capsys):
     with lshdask.ingest(clustered()) as index:
         index.score(angle=55, progress=True)
         assert not started
-        for _ in range(2):
-            index.score(angle=55, method="scan", progress=True)
-    assert capsys.readouterr().err.count("Compiling the kernels") == 2
+        for call in (index.score, index.dedupe, index.pairs):
+            call(angle=40, method="scan", progress=True)
+            assert "Compiling the kernels" in capsys.readouterr().err
     (line,) = started
     subprocess.run(line, check=True)

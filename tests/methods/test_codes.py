@@ -91,10 +91,13 @@ def test_codes_equal_plain_numpy():
     )
 
 
-def test_coded_blocks_equal_plain_numpy():
+@pytest.mark.parametrize("blocks_coded", [1, 3])
+def test_coded_blocks_equal_plain_numpy(blocks_coded, monkeypatch):
     vectors = prepared(SHAPES["clustered"], "euclidean").vectors
-    pairwise = Pairwise(METRICS["euclidean"], vectors[:300], coded=True)
+    monkeypatch.setattr("lshdask.methods.pairwise.CELLS", 301 * 128)
+    monkeypatch.setattr("lshdask.methods.pairwise._CODED_BYTES", blocks_coded * vectors[:128].size)
+    pairwise = Pairwise(METRICS["euclidean"], vectors[:301], coded=True)
     values, sizes = pairwise._encoded(vectors)
     decoded, squares = np.float64(values) * sizes[:, [STEP]], sizes[:, SQUARE]
-    expected = squares[:300, None] + squares - 2 * decoded[:300] @ decoded.T
+    expected = squares[:301, None] + squares - 2 * decoded[:301] @ decoded.T
     assert pairwise.matrix(vectors) == pytest.approx(expected, abs=1e-3)

@@ -51,7 +51,7 @@ class Cones(NamedTuple):
         tangent = np.sqrt(excess.clip(1e-30))
         sine_squared = (threshold / radii**2).clip(max=1)
         deviation = np.sqrt(sine_squared / question.dimensions + _ROUNDING**2)
-        inner = (excess / (2 * radii)).clip(-1e30)
+        inner = (excess / (2 * radii)).clip(-1e30)  # finite in float32, even at the origin
         columns = tangent, 1 / tangent, inner, 1 / (2 * radii), 1 / deviation
         return cls(*(column.astype(np.float32) for column in columns))
 

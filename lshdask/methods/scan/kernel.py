@@ -221,9 +221,10 @@ def _weigh(
 
         P(included) = P(the tile is visited) x P(thinning leaves the row) x P(it passes the vote)
 
-    A visitor's neighbours in a tile are visited or skipped together, which `shared` records.
+    A visitor's neighbours in a tile are visited or skipped together. So `shared` gets the weight of
+    the others, times the probability of skipping the tile, which the variance needs.
     """
-    query, row, rdists, weight, shared = found
+    visitor, row, rdists, weight, shared = found
     queries, totals = ballots.visitors.queries, ballots.totals
     base, _, _, inclusion = tiles.rule
     limits, grade = block.limits, tiles.grades[u(tile)]
@@ -231,19 +232,18 @@ def _weigh(
     for n in range(some[0], some[1]):
         totals[ballots.visitors.marked[u(n)]] = 0
     for i in range(start, stop):
-        v, x = u(query[u(i)]), u(row[u(i)])
+        v, x = u(visitor[u(i)]), u(row[u(i)])
         q, octet = queries[v], x % u(TILE) // u(OCTET)
         limit = max(limits[grade, q, lower[octet]], limits[grade, q, upper[octet]])
         position = grid_position(base, rdists[u(i)], block.factors, q, tiles.factors, x)
         passing = interpolate(inclusion, limit, position)
         stride = np.float32(1 << min(ballots.levels[v], tiles.levels[x]))
         weight[u(i)] = WEIGHTS[ballots.steps[v]] * stride / passing
-        shared[u(i)] = weight[u(i)] * np.float32(tiles.copies[x])
-        totals[v] += shared[u(i)]
+        totals[v] += weight[u(i)] * np.float32(tiles.copies[x])
 
     for i in range(start, stop):
-        v = u(query[u(i)])
-        others = max(totals[v] - shared[u(i)], np.float32(0))
+        v, x = u(visitor[u(i)]), u(row[u(i)])
+        others = max(totals[v] - weight[u(i)] * np.float32(tiles.copies[x]), np.float32(0))
         shared[u(i)] = others * _SKIP_PROBABILITIES[ballots.steps[v]]
 
 

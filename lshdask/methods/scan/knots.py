@@ -50,7 +50,10 @@ def _knot_rows(alongs: np.ndarray) -> np.ndarray:
     some = np.arange(0, len(alongs), len(alongs) // _SAMPLED + 1)
     some = np.concatenate([[alongs.argmin()], some[np.argsort(alongs[some])], [alongs.argmax()]])
     values = alongs[some].astype(np.float64)
-    progress = np.linspace(0, 1, len(some)) + (values - values[0]) / (np.ptp(values) or 1)
+    # Even steps in rank would give quantiles, and even steps in value a grid. Their sum does both.
+    by_rank = np.linspace(0, 1, len(some))
+    by_value = (values - values[0]) / (np.ptp(values) or 1)
+    progress = by_rank + by_value
     return some[progress.searchsorted(np.linspace(0, progress[-1], KNOTS))]
 
 

@@ -2,7 +2,8 @@
 
 A query must pass a branch's *gate*, which is a comparison with the branch's centroid, before it is
 compared with that branch's cells. The *trunk* comes last and has no gate. It holds the heavy rows,
-and the few of each branch that fit it worst. Unless the store is sorted by branch, it holds all.
+small branches, and the rows that would part-fill a branch's last tile, which are those that fit it
+worst. Unless the store is sorted by branch, it holds all.
 """
 
 from typing import NamedTuple
@@ -49,9 +50,7 @@ def arrange(
     orders, branches = [], []
     for number, these in enumerate(members):
         visitors = trial
-        if gates.skippable[
-            number
-        ]:  # only the queries that are nearest to a branch get to its cells
+        if gates.skippable[number]:  # then only the queries nearest to it get to its cells
             visitors = trial[np.argsort(trial @ -gates.centroids[number].astype(np.int32))]
         some = headings if len(members) == 1 else headings.take(these)
         grouped = group(question, some, grades[these], visitors[:_TRIAL_QUERIES], rng)
@@ -82,18 +81,19 @@ def _branch_out(
                 least_cosines.append(cosines[these].min())
                 members.append(these)
 
+    # Each gate is drawn as a tile with one piece is. The trunk has none, so is always visited.
     spans = [(number, number + 1) for number in range(len(members))]
     least_radii = [headings.radii[these].min() for these in members]
     if in_trunk.any():
         spans.append((len(members), len(members)))
         members.append(np.flatnonzero(in_trunk))
     gates = Cells(
-        np.array(centroids, np.int8).reshape(-1, headings.values.shape[1]),
-        np.arange(len(centroids)),
-        np.array(least_cosines, np.float32),
-        np.array(least_radii, np.float32),
-        np.zeros(len(centroids), np.float32),
-        np.array(spans, np.int64),
+        centroids=np.array(centroids, np.int8).reshape(-1, headings.values.shape[1]),
+        owners=np.arange(len(centroids)),
+        least_cosines=np.array(least_cosines, np.float32),
+        least_radii=np.array(least_radii, np.float32),
+        densities=np.zeros(len(centroids), np.float32),
+        spans=np.array(spans, np.int64),
     )
     return gates, members
 

@@ -58,6 +58,11 @@ class Routed(NamedTuple):
     def of(
         cls, question: Question, rule: VisitRule, headings: Directions, sketches: Sketches
     ) -> Self:
+        """Restate the rule in steps, which are -STEPS x log2 of a probability.
+
+        The curve's density is the mean of the query's and the piece's. So half of that term goes
+        into the query's own start, and half is a slope for the piece.
+        """
         # A query visits as much more often as it has copies, and a heavy one visits every tile.
         halvings_saved = np.where(sketches.copies >= HEAVY, np.inf, np.log2(sketches.copies))
         intercept, by_cosine, by_shortfall, by_density = rule.curve or (-rule.rarest, 0, 0, 0)
@@ -67,8 +72,13 @@ class Routed(NamedTuple):
         on_floor = -STEPS * (floor.HALVINGS * rule.certain + halvings_saved)
         columns = *Cones.of(headings.radii, question), on_curve, on_floor
         traits = np.stack(columns, axis=1, dtype=np.float32)
-        in_halvings = -by_cosine, -by_shortfall, -by_density / 2, floor.HALVINGS, rule.rarest
-        slopes = _Slopes(*(np.float32(STEPS * slope) for slope in in_halvings))
+        slopes = _Slopes(
+            by_cosine=np.float32(-STEPS * by_cosine),
+            by_shortfall=np.float32(-STEPS * by_shortfall),
+            by_density=np.float32(-STEPS * by_density / 2),
+            of_floor=np.float32(STEPS * floor.HALVINGS),
+            last_step=np.float32(STEPS * rule.rarest),
+        )
         return cls(headings.values, traits, slopes, rule.gated)
 
 
@@ -225,7 +235,7 @@ def _lower_steps(
         on_curve = traits[_ON_CURVE, q] + of_piece + slopes.by_cosine * cosine
         on_curve += slopes.by_shortfall * short
         on_floor = traits[_ON_FLOOR, q] + slopes.of_floor * short
-        steps[n] = min(steps[n], min(on_curve, on_floor)) + ALWAYS_STORE
+        steps[n] = min(steps[n], min(on_curve, on_floor)) + ALWAYS_STORE  # 0; see simd.py
 
 
 @inlined

@@ -19,8 +19,8 @@ from lshdask.methods.scan.cells import Cells
 from lshdask.methods.scan.floor import Cones
 from lshdask.methods.scan.layout import Layout
 
-# The curve's features: the query's cosine with the cell's centroid, its shortfall from the piece,
-# and the mean of its own density and the piece's. The last is its shortfall from the branch.
+# The curve has three features: the query's cosine with the cell's centroid, its shortfall from the
+# piece, and the mean of its own density and the piece's. A fourth is its shortfall at the gate.
 COSINE, SHORTFALL, DENSITY, AT_GATE = FEATURES = range(4)
 OF_CURVE = slice(AT_GATE)
 

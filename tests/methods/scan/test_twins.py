@@ -20,9 +20,11 @@ def test_bit_slices_equal_plain_numpy():
     assert np.array_equal(bits, np.pad(MARGINS.T > 0, [(0, 0), (0, TILE - 300)]))
 
 
-def test_the_strongest_planes_equal_plain_numpy():
-    chosen, ranked = np.zeros((300, 32), np.uint16), np.argsort(MARGINS, 1)
-    choose_planes(MARGINS, chosen)
+@pytest.mark.parametrize("scale, power", [(1, 1), (1e-3, 1), (0.05, 3)])
+def test_the_strongest_planes_equal_plain_numpy(scale, power):
+    margins = scale * MARGINS**power
+    chosen, ranked = np.zeros((300, 32), np.uint16), np.argsort(margins, 1)
+    choose_planes(margins, chosen)
     assert np.array_equal(chosen[:, 0::2], WORDS * np.sort(ranked[:, -16:], 1))
     assert np.array_equal(chosen[:, 1::2], WORDS * np.sort(ranked[:, :16], 1))
 
