@@ -146,4 +146,5 @@ def rare_rows(data: Data, tables: list[pd.DataFrame]) -> dict[str, str]:
         )
     rare = (others >= 1) & (others <= 8)
     found = np.mean([(table["count"].to_numpy()[rows[rare]] - 1).sum() for table in tables[1:]])
-    return {"rare rows": f"{found / others[rare].sum() - 1:+.1%} on {rare.sum():,}"}
+    bias = percent(found / others[rare].sum() - 1, signed=True)
+    return {"rare rows": f"{bias} on {rare.sum():,}"}

@@ -17,6 +17,7 @@ from jobs.benchmark.measure import Scored, accuracy, compile_kernels, rare_rows,
 from jobs.benchmark.peers import FIXED, SWEPT, yardstick
 
 _FIRST_RUN_ROWS = (2000, 100_000)
+_SHORT_RUNS = 3
 _PROJECTED_ROWS, _PROJECTED_CORES = 100_000_000, 64
 _STAGES = {"ingest": "reading", "plan": "plan", "count": "counting", "check": "checks"}
 _AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,+f16c"
@@ -122,23 +123,28 @@ def growth(setting: Setting) -> None:
         whole = setting.load(name)
         factor = 10 if whole.name == "clusters" else 4
         part = setting.load(name, len(whole.vectors) // factor)
-        less, more = (score_once(data, *setting.flags, "--seed", 0).run for data in (part, whole))
-        slower = more.seconds / less.seconds
+        more = score_once(whole, *setting.flags, "--seed", 0)
+        # One slow moment of the host could double a short run, and flatter the ratio.
+        flags = "--angle", part.angle, *setting.flags
+        runs = [score(part.path, *flags) for _ in range(_SHORT_RUNS)]
+        less = min(runs, key=lambda done: done.run.seconds)
+        slower = more.run.seconds / less.run.seconds
         table.add(
             {
                 "data": whole.title,
                 "fewer rows": number(len(part.vectors)),
-                "their time": duration(less.seconds),
+                "their time": duration(less.run.seconds),
                 "more rows": number(len(whole.vectors)),
                 "slower by": ratio(slower),
                 "exponent": Measured(np.log(slower) / np.log(factor), "{:.2f}"),
             }
         )
-        projections.add(_projected((part, whole), (less.seconds, more.seconds)))
+        projections.add(_projected((part, whole), (less, more)))
 
 
-def _projected(sizes: tuple[Data, Data], seconds: tuple[float, float]) -> dict[str, str]:
-    """By the curve a n + b n² through both times, with neither term below zero."""
+def _projected(sizes: tuple[Data, Data], runs: tuple[Scored, Scored]) -> dict[str, str]:
+    """By the curve a n + b n² through both times less start-up, with neither term below zero."""
+    seconds = [done.facts["timings"]["total"] for done in runs]
     millions = np.array([len(data.vectors) for data in sizes]) / 1e6
     (linear, quadratic), _ = nnls(np.column_stack([millions, millions**2]), np.array(seconds))
     n = _PROJECTED_ROWS / 1e6
