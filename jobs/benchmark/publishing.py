@@ -1,7 +1,7 @@
 """One command for the manual's figures: measure them, keep them as data, and write the pages.
 
-docs/figures.json has each table's rows, with the commit and the CPU that they were measured on. A
-page asks for a table, or for some of its columns, between two lines like these:
+docs/figures.json has each section's rows, with the commit and the CPU that they were measured on. A
+table has its rows from all sections. A page asks for one, or for some of its columns, like this:
 
     <!-- table speed: data, time, error -->
     <!-- end -->
@@ -12,6 +12,7 @@ import os
 import platform
 import re
 import subprocess
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,8 @@ from jobs.benchmark.figures import Measured, Table, markdown_head, markdown_row
 from lshdask import InputError
 from lshdask.cpu.features import has_feature
 
+Tables = dict[str, list[dict[str, Any]]]  # the rows of each, by its name
+
 ROOT = Path(__file__).parents[2]
 FIGURES = ROOT / "docs/figures.json"
 PLOT = ROOT / "docs/images/time-and-error.png"
@@ -48,12 +51,12 @@ _FAISS = ["FAISS FastScan", "FAISS IVF"]
 
 # For each section, its suites and how their setting differs from the command line's.
 _SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
-    "speed": [
-        (speed.speed, {"sets": _VOCABULARIES, "peers": _FAISS, "repeat": 3}),
+    "lines": [
         (speed.growth, {"sets": _LINES}),
         (speed.speed, {"sets": _LINES, "peers": _FAISS[:1]}),
-        (speed.growth, {"sets": ["clusters"]}),
     ],
+    "vocabularies": [(speed.speed, {"sets": _VOCABULARIES, "peers": _FAISS, "repeat": 3})],
+    "clusters": [(speed.growth, {"sets": ["clusters"]})],
     "first": [(speed.first, {})],
     "workers": [(cluster.workers, {"sets": ["lines@26"]})],
     "rows": [
@@ -61,7 +64,7 @@ _SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
     ],
     "knn": [(nearest.knn, {"peers": ["FastScan IP", "FastScan L2", "PyNNDescent"]})],
     "dedupe": [(duplicates.dedupe, {"peers": ["lshdask", "k-means"]})],
-    "update": [(updates.update, {"sets": ["lines@50"], "rows": 475_000})],
+    "update": [(updates.update, {"sets": ["lines@50"]})],
     "methods": [(methods.methods, {})],
     "families": [(parts.families, {"sets": ["minilm"]})],
 }
@@ -76,21 +79,20 @@ def publish(setting: Setting) -> None:
         Table.named_rows.clear()
         for suite, changes in _SECTIONS[section]:
             suite(replace(replace(setting, sets=[]), **changes))
-        measured: dict[str, Any] = {}
+        measured: Tables = defaultdict(list)
         for name, row in Table.named_rows:
-            cells = {column: _as_data(cell) for column, cell in row.items()}
-            measured.setdefault(name, origin | {"rows": []})["rows"].append(cells)
-        _save(load() | measured)
+            measured[name].append({column: _as_data(cell) for column, cell in row.items()})
+        _save(load() | {section: origin | {"tables": measured}})
     pages(setting)
 
 
 def pages(setting: Setting) -> None:
     """Write the manual's tables and its plot from the figures that were kept."""
-    tables = load()
+    tables = tables_of(load())
     for page in PAGES:
         page.write_text(filled(page.read_text("utf-8"), tables), "utf-8")
     if rivals.POINTS in tables:
-        points = tables[rivals.POINTS]["rows"]
+        points = tables[rivals.POINTS]
         rows = [{column: _from_data(cell) for column, cell in row.items()} for row in points]
         rivals.plot(rows).savefig(PLOT, dpi=100)
 
@@ -99,13 +101,21 @@ def load() -> dict[str, Any]:
     return json.loads(FIGURES.read_text("utf-8")) if FIGURES.exists() else {}
 
 
-def filled(page: str, tables: dict[str, Any]) -> str:
+def tables_of(sections: dict[str, Any]) -> Tables:
+    tables: Tables = defaultdict(list)
+    for section in filter(sections.__contains__, _SECTIONS):
+        for name, rows in sections[section]["tables"].items():
+            tables[name] += rows
+    return dict(tables)
+
+
+def filled(page: str, tables: Tables) -> str:
     """The page with each table that it asks for, as far as that has been measured."""
 
     def written(place: re.Match[str]) -> str:
         if place["name"] not in tables:
             return place[0]
-        rows = tables[place["name"]]["rows"]
+        rows = tables[place["name"]]
         columns = place["columns"].split(", ") if place["columns"] else list(rows[0])
         lines = (markdown_row(_from_data(row[column]) for column in columns) for row in rows)
         return "\n".join([place["start"] + markdown_head(columns), *lines, "<!-- end -->"])
@@ -123,10 +133,10 @@ def _from_data(cell: Any) -> Any:
     return Measured(**cell) if isinstance(cell, dict) else cell
 
 
-def _save(tables: dict[str, Any]) -> None:
+def _save(sections: dict[str, Any]) -> None:
     """With a line for each row, so that a new measurement shows well as a difference."""
-    text = json.dumps(tables, indent=1, ensure_ascii=False)
-    FIGURES.write_text(re.sub(r"\n {4,}|\n {3}(?=})", " ", text) + "\n", "utf-8")
+    text = json.dumps(sections, indent=1, ensure_ascii=False)
+    FIGURES.write_text(re.sub(r"\n {5,}|\n {4}(?=})", " ", text) + "\n", "utf-8")
 
 
 def _commit() -> str:

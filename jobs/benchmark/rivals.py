@@ -66,9 +66,11 @@ def plot(points: list[Row]) -> Figure:
         ax = figure.add_subplot(rows, columns, place)
         for program, marker in zip(programs, _MARKERS):
             own = [p for p in points if (p["data"], p["program"]) == (title, program)]
-            times, errors = [p["time"].value for p in own], [100 * p["error"].value for p in own]
+            times = [p["time"].value for p in own]
+            errors = [min(100 * p["error"].value, 100) for p in own]
             size = 13 if program == "lshdask" else 6
-            ax.plot(times, errors, marker, label=program, markersize=size, clip_on=False)
+            (line,) = ax.plot(times, errors, marker, label=program, markersize=size, clip_on=False)
+            line.set_in_layout(False)
         ax.set_yscale("symlog", linthresh=1, linscale=0.3)
         ax.set(title=title, xscale="log", xlabel="seconds for every row", ylabel="error (%)")
         ax.set_ylim(0, 100)

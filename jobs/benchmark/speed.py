@@ -3,6 +3,7 @@
 import os
 import tempfile
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -26,10 +27,13 @@ _AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,
 def speed(setting: Setting) -> None:
     """`score` against the exact yardstick and any --peers: time, error, intervals and memory."""
     times, errors, stages = Table("speed"), Table("accuracy"), Table("stages")
+    sticks: dict[Path, float] = {}
     for data in setting.each("sentences", "minilm", "xlmr", "glove"):
         runs = [score_once(data, *setting.flags, "--seed", seed) for seed in range(setting.repeat)]
         typical = sorted(runs, key=lambda done: done.run.seconds)[len(runs) // 2]
-        seconds, stick = typical.run.seconds, yardstick(data)
+        # The matmul's time hardly depends on the angle, so a table keeps its quickest.
+        stick = sticks[data.path] = min(yardstick(data), sticks.get(data.path, np.inf))
+        seconds = typical.run.seconds
         tables = [done.table for done in runs]
         judgement = accuracy(tables, data.sample, data.truth)
         error = judgement.pop("error")
