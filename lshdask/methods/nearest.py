@@ -12,7 +12,7 @@ from lshdask.cpu.kernels import kernel
 from lshdask.cpu.simd import above, lowest_bit, rdist
 from lshdask.methods.best import EMPTY, empty_lines, farthest, key_of, offer, rdists_of, rows_of
 from lshdask.methods.estimator import Pairs, Window, keep_near
-from lshdask.methods.exact import Exact
+from lshdask.methods.exact import SMALL_TABLE, Exact
 from lshdask.methods.pairwise import Pairwise
 
 
@@ -52,7 +52,8 @@ def rdists_between(
 def k_nearest(metric: Metric, rows: Rows, queries: Rows, k: int) -> Pairs:
     """Each query's k nearest rows of a shard, exactly and in order; ties go to the earlier row."""
     heaps = empty_lines(len(queries.ids), min(k, len(rows.ids)))
-    pairwise = Pairwise(metric, queries.vectors, coded=has_byte_products())
+    coded = len(rows.ids) > SMALL_TABLE and has_byte_products()
+    pairwise = Pairwise(metric, queries.vectors, coded)
     for first, rough, tolerance in pairwise.blocks(rows.vectors):
         block = _RoughBlock(rough, tolerance, first)
         _keep_nearest(block, metric.kind, queries.vectors, rows.vectors, heaps)
