@@ -29,7 +29,9 @@ def test_inserting_and_merging_equal_plain_numpy():
 
 @pytest.mark.parametrize("metric", ["angle", "euclidean", "manhattan"])
 @pytest.mark.parametrize("queries", [3, 200])
-def test_the_k_nearest_equal_brute_force(metric, queries):
+@pytest.mark.parametrize("small_table", [0, 1000])
+def test_the_k_nearest_equal_brute_force(metric, queries, small_table, monkeypatch):
+    monkeypatch.setattr("lshdask.methods.nearest.SMALL_TABLE", small_table)
     vectors = for_metric(metric, 700)[0]
     rows = prepared(vectors, metric)
     pairs = k_nearest(METRICS[metric], rows, rows.take(slice(queries)), 9)
