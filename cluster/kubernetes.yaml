@@ -11,7 +11,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: lshdask:0.2.0
+          image: lshdask:0.3.0
           args: [dask, scheduler]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -31,7 +31,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: lshdask:0.2.0
+          image: lshdask:0.3.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GiB]
           envFrom:
@@ -70,7 +70,7 @@ spec:
           restartPolicy: Never
           containers:
             - name: nightly
-              image: lshdask:0.2.0
+              image: lshdask:0.3.0
               args: [lshdask, nightly, /etc/lshdask/nightly.toml]
               envFrom:
                 - secretRef: {name: lshdask-storage}
