@@ -13,7 +13,7 @@ They need the `sklearn` extra. An estimator with `metric="precomputed"` takes th
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, issparse
 
 from lshdask.api.stores import ingest
 from lshdask.core.errors import InputError, extra, listing
@@ -55,14 +55,14 @@ class _GraphTransformer(
         if self.metric not in _SEARCHED:
             raise InputError(f"metric must be one of {listing(_SEARCHED)}, not {self.metric!r}")
         self._fitted_rows = self._checked(X, reset=True)
-        self.n_samples_fit_ = self._n_features_out = len(self._fitted_rows)
+        self.n_samples_fit_ = self._n_features_out = self._fitted_rows.shape[0]
         return self
 
     def transform(self, X: Any) -> csr_matrix:
         """A sparse matrix [row of X, fitted row], with each line's nearest first."""
         validation.check_is_fitted(self)
         rows = self._checked(X, reset=False)
-        is_fitted_table = np.array_equal(rows, self._fitted_rows)
+        is_fitted_table = _are_equal(rows, self._fitted_rows)
         asking = {"include_self": True} if is_fitted_table else {"queries": rows}
         search = {"method": self.method, "recall": self.recall, "seed": self.seed}
         options: dict[str, Any] = asking | search | self._extent(is_fitted_table)
@@ -84,12 +84,34 @@ class _GraphTransformer(
             graph.data /= self.n_features_in_
         return graph
 
-    def _checked(self, X: Any, reset: bool) -> np.ndarray:
-        rows = validation.validate_data(self, X, reset=reset, dtype=[np.float64, np.float32])
-        zero_rows = np.flatnonzero(~rows.any(axis=1))
+    def _checked(self, X: Any, reset: bool) -> np.ndarray | csr_matrix:
+        rows = validation.validate_data(
+            self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32]
+        )
+        zero_rows = np.flatnonzero((rows != 0).sum(axis=1) == 0)
         if _SEARCHED[self.metric] == "angle" and len(zero_rows):
             raise InputError(f"row {zero_rows[0]} is a zero vector, which has no {self.metric}")
+        if self.metric == "hamming":
+            _check_bits(rows.data if issparse(rows) else rows)
         return rows
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _check_bits(values: np.ndarray) -> None:
+    """scikit-learn compares whole features, where `ingest` would take bytes for packed bits."""
+    if len(others := values[(values != 0) & (values != 1)]):
+        raise InputError(
+            f"the metric hamming takes features of 0 and 1, not {others[0]:g}; encode categories "
+            f"with OneHotEncoder, unpack bits with numpy.unpackbits, or pass X > 0 for signs"
+        )
+
+
+def _are_equal(rows: np.ndarray | csr_matrix, others: np.ndarray | csr_matrix) -> bool:
+    return rows.shape == others.shape and not (rows != others).sum()
 
 
 class KNeighborsTransformer(_GraphTransformer):

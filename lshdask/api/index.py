@@ -39,6 +39,7 @@ from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.shards import Shards
 from lshdask.sources.blocks import Reading
+from lshdask.sources.plausibility import JUDGED_ROWS, check_not_bytes
 from lshdask.sources.precision import check_ranges
 from lshdask.store.source_table import SourceTable
 
@@ -804,6 +805,9 @@ class Index:
         metric = metric_named(name or self.metric)
         if self._store.packed and metric.name != "hamming":
             raise InputError(f"the store holds packed bits, so its metric is hamming, not {name}")
+        is_named = name or self._store.attributes.get("metric_named")
+        if metric.name == "angle" and not is_named:
+            check_not_bytes(self._store.take(np.arange(min(self.rows, JUDGED_ROWS))))
         return metric
 
     def _request(

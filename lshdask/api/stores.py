@@ -32,11 +32,12 @@ def ingest(
     store: Location | None = None,
     *,
     keys: Iterable[object] | Location | None = None,
-    metric: str = "angle",
+    metric: str | None = None,
     shard_size: int | None = None,
     overwrite: bool = False,
     limit: int | None = None,
     skip_invalid: bool = False,
+    allow_missing_chunks: bool = False,
     tensor: str | None = None,
     key_column: str | None = None,
     vector_column: str | None = None,
@@ -64,12 +65,13 @@ def ingest(
     keys
         A list, or a file with a key on each line. They replace the source's own.
     metric
-        The index's default: angle, euclidean, hamming (stored packed) or manhattan.
+        The index's default: angle, euclidean, hamming (stored packed) or manhattan. With none it
+        is the angle, but for unsigned or packed bytes each question must then name its metric.
     shard_size
         Rows in a shard. The default follows from the workers' memory.
     overwrite
         Replace an existing store. Nothing else is ever replaced.
-    limit, skip_invalid, tensor, key_column, vector_column, encoding
+    limit, skip_invalid, allow_missing_chunks, tensor, key_column, vector_column, encoding
         How to read the source; see docs/inputs.md.
     client, scheduler, workers
         As for `open`.
@@ -89,11 +91,14 @@ def ingest(
     if store is not None and not copy:
         raise InputError("copy=False is for a temporary store; one that is kept needs its own copy")
     started = time.perf_counter()
-    reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
+    reading = Reading(
+        keys, tensor, key_column, vector_column, encoding, limit, skip_invalid, allow_missing_chunks
+    )
     shard_rows = None if shard_size is None else whole("shard size", shard_size)
     with ExitStack() as owned, Progress(progress) as shown:
         cluster = owned.enter_context(closing(Cluster(client, scheduler, workers)))
-        metric = metric_named(metric).name
+        if metric is not None:
+            metric = metric_named(metric).name
         loan = None
         keeps_every_value = metric != "hamming" and not skip_invalid
         if not copy and cluster.embedded and keeps_every_value:
@@ -153,6 +158,7 @@ def info(
     metric: str = "angle",
     limit: int | None = None,
     skip_invalid: bool = False,
+    allow_missing_chunks: bool = False,
     tensor: str | None = None,
     key_column: str | None = None,
     vector_column: str | None = None,
@@ -164,8 +170,10 @@ def info(
     ----------
     location
         A store, a Parquet result, or any source.
-    keys, metric, limit, skip_invalid, tensor, key_column, vector_column, encoding
+    keys, metric, limit, skip_invalid, allow_missing_chunks
         For a source, as for `ingest`.
+    tensor, key_column, vector_column, encoding
+        Likewise.
 
     Returns
     -------
@@ -183,7 +191,9 @@ def info(
         return _of_store(location)
     if is_location(location) and is_result(location):
         return {"kind": "result"} | read_facts(location)
-    reading = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
+    reading = Reading(
+        keys, tensor, key_column, vector_column, encoding, limit, skip_invalid, allow_missing_chunks
+    )
     return {"kind": "source"} | _preview(location, reading, metric_named(metric).name)
 
 

@@ -102,9 +102,9 @@ def _index(args: Namespace, scratch: str | None = None) -> "Index":
     if not stored:
         _check_columns(args, Reading(**reading))
     rest = _given(args, "shard_size", *_CLUSTER) | reading
-    return stores.ingest(
-        args.source, metric=metric, scratch=scratch, copy=False, progress=not args.quiet, **rest
-    )
+    if args.metric or metric != "angle":
+        rest["metric"] = metric
+    return stores.ingest(args.source, scratch=scratch, copy=False, progress=not args.quiet, **rest)
 
 
 def _whole(args: Namespace, *names: str, **extra: Any) -> None:

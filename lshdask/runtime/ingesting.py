@@ -80,7 +80,7 @@ def written(
     source: Any,
     store: Location,
     reading: Reading,
-    metric: str,
+    metric: str | None,
     cluster: Cluster,
     progress: Progress,
     shard_rows: int | None = None,
@@ -90,14 +90,17 @@ def written(
     """Read `source` into a new store at `store`, which appears whole or not at all.
 
     The result has the store, and the way back to the source's other columns. With a `loan`, the
-    vectors are checked but not copied.
+    vectors are checked but not copied. With no `metric` it is the angle, and the store records
+    that nobody chose that.
     """
     if isinstance(reading.keys, Iterator):  # they may be needed twice
         reading = replace(reading, keys=list(reading.keys))
+    named = {"metric_named": metric is not None}
+    metric = metric or "angle"
     ingest = _Ingest(source, reading, metric, cluster, progress, stamp_of(source, reading))
     made = write_store(
         store,
-        ingest.fill,
+        lambda draft: ingest.fill(draft) | named,
         source=describe(source),
         metric=metric,
         shard_rows=shard_rows,

@@ -23,13 +23,16 @@ READING_OPTIONS = (
     "encoding",
     "limit",
     "skip_invalid",
+    "allow_missing_chunks",
 )
 UNKNOWN = "\0"  # in a Precedent, stands for columns whose names were not recorded
 
 # The usual names of a data set's splits, which hold other rows but the same kind of vector.
 SPLIT = re.compile(r"train(ing)?|test(ing)?|val(id(ation)?)?|dev|eval|holdout", re.I)
 
-_FLAG = re.compile(r"(?<![\w-])--(key-column|vector-column|tensor|keys|encoding)\b")
+_FLAG = re.compile(
+    r"(?<![\w-])--(key-column|vector-column|tensor|keys|encoding|allow-missing-chunks)\b"
+)
 
 
 class NoVectors(InputError):
@@ -92,6 +95,7 @@ class Reading:
     encoding: str | None = None
     limit: int | None = None
     skip_invalid: bool = False
+    allow_missing_chunks: bool = False
     lone: bool = False  # whether a flat array is one vector, as it is for queries
     keys_only: bool = False  # whether the table is wanted for its keys, and need have no vectors
     one_of_many: bool = False  # whether the file is one of a folder's, so may be a single vector

@@ -16,7 +16,7 @@ from lshdask.sources.tables.second_table import is_unnamed
 
 JUDGED_KEYS = 4096
 
-_JUDGED_ROWS = 256
+JUDGED_ROWS = 256
 _TELLING_VALUES = 256  # fewer say little about how values are spread
 _LARGE_BYTE = 64
 _LONG_FORMAT_COLUMNS = 3  # at most a row's number, a dimension's number and a value
@@ -30,7 +30,7 @@ def check_values(
     origin: Origin, keys: Sequence[str], vectors: np.ndarray, reading: Reading, metric: str
 ) -> None:
     """Judge a table by its first rows."""
-    keys, vectors = keys[:_JUDGED_ROWS], vectors[:_JUDGED_ROWS]
+    keys, vectors = keys[:JUDGED_ROWS], vectors[:JUDGED_ROWS]
     if origin.bit_strings and metric == "angle":
         raise InputError(
             f"the column {quoted(origin.vectors[0])} holds strings of bits, which could stand for "
@@ -38,8 +38,6 @@ def check_values(
         )
     if not reading.vector_column and len(vectors) >= TELLING_ROWS:
         _check_not_one_value_a_row(origin, keys, vectors, metric)
-    if metric == "angle" and vectors.size >= _TELLING_VALUES:
-        _warn_of_bytes(vectors)
 
 
 def _check_not_one_value_a_row(
@@ -48,13 +46,11 @@ def _check_not_one_value_a_row(
     dimensions = vectors.shape[1]
     keys_repeat = 2 * len(set(keys)) <= len(keys)
     way_out = "give each vector one row or one list, or name the columns with --vector-column"
-    if dimensions == 1 and (keys_repeat or (metric == "angle" and origin.vectors)):
+    if dimensions == 1 and (keys_repeat or metric == "angle"):
         raise InputError(
             f"it was read as vectors of 1 dimension, so its values may be wrapped or listed one "
             f"to a row; {way_out}"
         )
-    if dimensions == 1 and metric == "angle":
-        warn("its vectors have 1 dimension, so every angle is 0° or 180°; was the table flattened?")
     named = len(origin.vectors) == dimensions
     if named and 1 < dimensions <= _LONG_FORMAT_COLUMNS and (keys_repeat or metric == "angle"):
         for name, column in zip(origin.vectors, vectors.T):
@@ -73,22 +69,25 @@ def _counts_again_and_again(column: np.ndarray) -> bool:
     return bool(start in (0, 1) and (goes_on | restarts).all() and goes_on.mean() > 0.6)
 
 
-def _warn_of_bytes(vectors: np.ndarray) -> None:
-    """Quantised values and packed bits are whole numbers that fill a byte's range."""
+def check_not_bytes(vectors: np.ndarray) -> None:
+    """Refuse quantised values and packed bits, for which the angle is no safe default."""
+    if vectors.size < _TELLING_VALUES:
+        return
     if (vectors != np.rint(vectors)).any() or np.abs(vectors).max() < _LARGE_BYTE:
         return
+    way_out = "if they are packed bits, use --metric hamming; to go on, name --metric angle"
     # Counts of words are mostly zero, and their angles mean what they seem to.
     if vectors.min() >= 0 and np.mean(vectors == 0) < 0.5:
-        warn(
-            "its values are unsigned integers, so even unrelated rows are at small angles. If they "
-            "are quantised, subtract their zero point (128 for uint8); if they are packed bits, "
-            "use --metric hamming"
+        raise InputError(
+            f"the vectors are unsigned integers, so even unrelated rows are at small angles. If "
+            f"they are quantised, subtract their zero point (128 for uint8) or use --metric "
+            f"euclidean; {way_out}"
         )
     # Quantised values crowd around zero, while packed bits make all bytes equally likely.
-    elif is_in_byte_range(vectors) and np.mean(np.abs(vectors) >= _LARGE_BYTE) > 0.45:
-        warn(
-            "its values are bytes that are spread evenly, as packed bits are; if they are, use "
-            "--metric hamming"
+    if is_in_byte_range(vectors) and np.mean(np.abs(vectors) >= _LARGE_BYTE) > 0.45:
+        raise InputError(
+            f"the vectors are bytes that are spread evenly, as packed bits are, and the angles "
+            f"between those mislead; {way_out}"
         )
 
 

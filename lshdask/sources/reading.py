@@ -70,6 +70,8 @@ def blocks_of(source: Any, reading: Reading) -> Iterator[Block]:
     fs, path = locate(source)
     if is_web(fs):
         return _web(fs, path, reading)
+    if lakes.is_table(fs, path):
+        return lakes.read(fs, path, reading)
     if fs.isdir(path):
         return _folder(absolute(source), reading)
     if found := listing.parts_at(fs, path, reading):
@@ -93,8 +95,6 @@ def _folder(url: str, reading: Reading) -> Iterator[Block]:
     fs, path = locate(url)
     if listing.is_zarr(fs, path):
         return zarrs.read(url, reading)
-    if not is_web(fs) and lakes.is_table(fs, path):
-        return lakes.read(fs, path, reading)
     if found := listing.parts_at(fs, path, reading):
         return parts.read(fs, found, reading)
     names = set(files_under(fs, path))

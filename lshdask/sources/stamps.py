@@ -35,7 +35,7 @@ def stamp_of(source: object, reading: Reading) -> str | None:
 def _files(fs: Any, path: str, reading: Reading) -> list[str]:
     if is_web(fs) or listing.is_zarr(fs, path):
         return []
-    if lakes.is_table(fs, path):
+    if lakes.is_table(fs, path) and fs.isdir(path):
         return [f"{path}/{name}" for name in sorted(files_under(fs, path))]
     if parts := listing.parts_at(fs, path, reading):
         return [f"{parts.folder}/{name}" for name in parts.names]

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import clustered
+from scipy.sparse import csr_matrix
 from sklearn import neighbors
 from sklearn.base import clone
 from sklearn.cluster import DBSCAN
@@ -83,3 +84,20 @@ def test_a_transformer_can_be_cloned_and_pickled():
 def test_bad_settings_are_named(settings, problem):
     with pytest.raises(InputError, match=problem):
         ours.KNeighborsTransformer(**settings).fit_transform([[1, 0], [0, 0], [0, 1]])
+
+
+@pytest.mark.parametrize("categories", [3, 200])
+def test_hamming_refuses_integer_codes(categories):
+    codes = np.random.default_rng(0).integers(categories, size=(40, 8))
+    with pytest.raises(InputError, match="features of 0 and 1"):
+        ours.KNeighborsTransformer(metric="hamming").fit(codes)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "hamming"])
+def test_sparse_rows_give_the_graph_of_dense_ones(metric):
+    dense = np.random.default_rng(0).integers(2, size=(40, 24))
+    transformer = ours.KNeighborsTransformer(metric=metric, method="exact")
+    for rows in (dense, dense[:7]):
+        expected = transformer.fit(dense).transform(rows)
+        found = transformer.fit(csr_matrix(dense)).transform(csr_matrix(rows))
+        assert np.array_equal(found.toarray(), expected.toarray())

@@ -125,12 +125,46 @@ def test_a_saved_data_set_is_read_without_its_caches(file, tmp_path):
         read(tmp_path)
 
 
-def test_a_missing_zarr_chunk_is_named(tmp_path):
-    array = zarr.create_array(tmp_path / "z", data=VECTORS, chunks=(16, 4))
-    (tmp_path / "z/c/2/1").unlink()
-    for source in (tmp_path / "z", array):
-        with pytest.warns(LshdaskWarning, match="missing.*c/2/1"):
-            read(source)
+def with_a_gap(kind, path):
+    """The vectors with ids beside them, but for a chunk in the rows from 32 to 48."""
+    if kind == "HDF5":
+        with h5py.File(path, "w") as root:
+            table = root.create_dataset("v", VECTORS.shape, "f4", chunks=(16, 4))
+            table[:32], table[48:], table[:, :4] = VECTORS[:32], VECTORS[48:], VECTORS[:, :4]
+            root["ids"] = np.arange(50)
+        return path
+    layout = {"Zarr 2": {}, "Zarr": {}, "shard": {"shards": (16, 4)}, "within": {"shards": (64, 8)}}
+    group = zarr.open_group(path, mode="w", zarr_format=2 if kind == "Zarr 2" else 3)
+    group.create_array("ids", data=np.arange(50))
+    chunks = (8, 4) if kind == "shard" else (16, 4)
+    table = group.create_array("v", data=VECTORS, chunks=chunks, **layout[kind])
+    table[32:48, 4:] = 0  # which Zarr leaves out
+    return path
+
+
+@pytest.mark.parametrize("kind", ["Zarr", "Zarr 2", "shard", "within", "HDF5"])
+def test_rows_in_a_missing_chunk_are_refused_or_skipped_or_accepted(ingest, tmp_path, kind):
+    source = with_a_gap(kind, tmp_path / "source")
+    with pytest.raises(InputError, match=r"row 32 .*missing.*--allow-missing-chunks"):
+        ingest(source, metric="euclidean")
+    kept = [*range(32), 48, 49]
+    with pytest.warns(LshdaskWarning, match="skipped 16 of 50"):
+        assert_reads(source, [ROWS[i] for i in kept], VECTORS[kept], skip_invalid=True)
+    filled = VECTORS.copy()
+    filled[32:48, 4:] = 0
+    assert_reads(source, ROWS, filled, allow_missing_chunks=True)
+    assert ingest(source, allow_missing_chunks=True).rows == 50
+
+
+def test_stored_zeros_are_no_gap_but_a_missing_chunk_of_keys_is(tmp_path):
+    group = zarr.open_group(tmp_path, mode="w")
+    zeros = np.zeros((50, 6))
+    group.create_array("v", data=zeros, chunks=(16, 4), config={"write_empty_chunks": True})
+    group.create_array("words", shape=50, dtype=str, chunks=16)[:] = np.array(KEYS)
+    assert_reads(tmp_path, KEYS, zeros)
+    (tmp_path / "words/c/1").unlink()
+    with pytest.raises(InputError, match="missing"):
+        read(tmp_path)
 
 
 def test_a_zipped_zarr_gets_advice_that_works(file):

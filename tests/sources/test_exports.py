@@ -113,6 +113,7 @@ REFUSED = {
     "keys for the columns": (npz(words=np.array(IDS), vectors=VECTORS.T), "transposed"),
     "long format": (LONG.to_csv(index=False), "'dim' seems to number the dimensions"),
     "one value a row": (LONG[["id", "value"]].to_csv(index=False), "1 dimension"),
+    "one column": (FORMATS["npy"](None, VECTORS.reshape(-1, 1)), "1 dimension"),
     "sparse alone": (jsonl([{"v": {"indices": [1, 2], "values": [0.5, 1]}}] * 3), "sparse"),
     "bit strings": (NESTED.assign(embedding="0110" * 4).to_csv(), "--metric hamming"),
     "bfloat16": (written(lambda f: np.save(f, np.zeros((9, 4), "V2"))), "bfloat16"),
@@ -140,17 +141,29 @@ BYTES = np.random.default_rng(0).integers(256, size=(50, 16), dtype=np.uint8)
 @pytest.mark.parametrize(
     "vectors, words",
     [
-        (BYTES, "unsigned integers"),
-        (BYTES.view(np.int8), "packed bits"),
         (np.ones((64, 333)), "transposed"),
         (pd.DataFrame(np.ones((60, 8))).to_dict("list"), "transposed"),
         (VECTORS.reshape(1, -1), "flattened"),
-        (VECTORS.reshape(-1, 1), "1 dimension"),
     ],
 )
 def test_what_is_unlikely_to_be_embeddings_gets_a_warning(vectors, words):
     with pytest.warns(LshdaskWarning, match=words):
         read(vectors)
+
+
+@pytest.mark.parametrize(
+    "vectors, words", [(BYTES, "unsigned integers"), (BYTES.view(np.int8), "packed bits")]
+)
+def test_bytes_have_no_angle_unless_it_is_named(ingest, cli, vectors, words):
+    index = ingest(vectors)
+    with pytest.raises(InputError, match=f"{words}.*--metric angle"):
+        index.dedupe(cosine=0.8)
+    assert index.dedupe(metric="euclidean", radius=1)["keep"].all()
+    assert index.dedupe(metric="angle", angle=1)["keep"].all()
+    assert ingest(vectors, metric="angle").dedupe(angle=1)["keep"].all()
+    np.save("bytes.npy", vectors)
+    line = ["dedupe", "bytes.npy", "--angle", 1, "-o", "keep.csv"]
+    assert [cli(*line)[0], cli(*line, "--metric", "angle")[0]] == [2, 0]
 
 
 def test_bits_as_text_or_as_bytes_in_json(file):

@@ -1,5 +1,8 @@
 """Folders that are not simply the parts of one table, and files on S3."""
 
+import json
+import uuid
+
 import deltalake
 import numpy as np
 import pyarrow as pa
@@ -16,7 +19,7 @@ from pyiceberg.table.metadata import new_table_metadata
 from pyiceberg.table.sorting import UNSORTED_SORT_ORDER
 from pyiceberg.table.update import update_table_metadata
 
-from lshdask import InputError, LshdaskWarning
+from lshdask import InputError
 from lshdask.sources import splitting
 from lshdask.sources.blocks import Reading
 
@@ -31,8 +34,9 @@ def test_only_the_current_rows_of_a_delta_table_are_read(tmp_path):
     assert_reads(tmp_path / "lake")
     with pytest.raises(InputError, match="'lake' is a Delta Lake table"):
         read(tmp_path)
-    with pytest.warns(LshdaskWarning, match="deleted rows"):
-        read(tmp_path / "lake/*.parquet")
+    for pattern in ("lake/*.parquet", "*/*.parquet"):
+        with pytest.raises(InputError, match="deleted rows"):
+            read(tmp_path / pattern)
 
 
 class FolderCatalog(NoopCatalog):
@@ -45,7 +49,10 @@ class FolderCatalog(NoopCatalog):
         return CommitTableResponse(metadata=metadata, metadata_location=location)
 
 
-def test_only_the_current_rows_of_an_iceberg_table_are_read(tmp_path):
+@pytest.fixture
+def lake(tmp_path):
+    """An Iceberg table whose first rows have been overwritten."""
+
     def field(name, type, number):
         return pa.field(name, type, metadata={"PARQUET:field_id": str(number)})
 
@@ -59,9 +66,29 @@ def test_only_the_current_rows_of_an_iceberg_table_are_read(tmp_path):
     table = Table(("db", "lake"), metadata, "", io, FolderCatalog("folder"))
     table.append(pa.table({"id": KEYS, "embedding": (-VECTORS).tolist()}, schema))
     table.overwrite(pa.table({"id": KEYS, "embedding": VECTORS.tolist()}, schema))
+    return lake
+
+
+def test_a_folder_that_leaves_icebergs_current_metadata_in_doubt_is_refused(lake):
+    first, *_, last = sorted((lake / "metadata").glob("*.metadata.json"))
+    dropped = json.loads(first.read_text()) | {"table-uuid": str(uuid.UUID(int=1))}
+    (lake / "metadata/v9.metadata.json").write_text(json.dumps(dropped))
+    with pytest.raises(InputError, match="only its catalog knows"):
+        read(lake)
+    (lake / "metadata/v9.metadata.json").unlink()
+
+    current = first.rename(lake / "metadata/00001-a.metadata.json")
+    last.rename(lake / "metadata/00002-b.metadata.json")  # which a catalog may have turned down
+    with pytest.raises(InputError, match=r"only its catalog knows.*00002-b"):
+        read(lake)
+    assert_reads(current, KEYS, -VECTORS)
+
+
+def test_only_the_current_rows_of_an_iceberg_table_are_read(lake, tmp_path):
     assert_reads(lake)
-    with pytest.raises(InputError, match="part of an Iceberg table"):
-        read(lake / "data")
+    for inside in ("data", "data/*.parquet", "**/*.parquet"):
+        with pytest.raises(InputError, match="part of an Iceberg table"):
+            read(lake / inside)
     with pytest.raises(InputError, match="copy of an Iceberg table"):
         read(lake.rename(tmp_path / "moved"))
 

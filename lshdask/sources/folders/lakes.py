@@ -4,6 +4,8 @@ They keep deleted, superseded and uncommitted rows on disk, so reading all their
 rows twice. Delta Lake and Iceberg are read through their own libraries, and the rest are refused.
 """
 
+import gzip
+import json
 import os
 import posixpath
 import re
@@ -11,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from lshdask.core.errors import InputError, extra, listing, quoted, warn
+from lshdask.core.errors import InputError, extra, quoted
 from lshdask.core.files import is_local, is_web
 from lshdask.sources.blocks import Block, Reading, check_no_tensor
 
@@ -34,12 +36,19 @@ _MARKS = {
     "an LMDB database": r"data\.mdb$",
     _ZARR: r"(zarr\.json|\.zarray|\.zgroup)$",
 }
-_ICEBERG_METADATA = re.compile(r"v?(\d+)[^/]*\.metadata\.json(\.gz)?")
+_ICEBERG_METADATA = re.compile(r"v?(\d*)[^/]*\.metadata\.json(\.gz)?")
+_SELF_COMMITTED = re.compile(r"v\d+\.")  # the name of metadata that no catalog has to accept
 
 
 def is_table(fs: Any, path: str) -> bool:
-    """Whether `path` is a Delta Lake or an Iceberg table."""
-    return fs.isdir(path) and _kind(fs, path) is not None
+    """Whether `path` is a Delta Lake or an Iceberg table, or a file of Iceberg's metadata."""
+    return _is_metadata(fs, path) or (fs.isdir(path) and _kind(fs, path) is not None)
+
+
+def _is_metadata(fs: Any, path: str) -> bool:
+    folder, name = posixpath.split(path)
+    is_named_so = posixpath.basename(folder) == "metadata" and _ICEBERG_METADATA.fullmatch(name)
+    return bool(is_named_so) and fs.isfile(path)
 
 
 def _kind(fs: Any, path: str) -> str | None:
@@ -59,31 +68,30 @@ def check_plain_folder(fs: Any, folder: str, names: Iterable[str]) -> None:
             if kind in (_DELTA, _ICEBERG, _ZARR):
                 raise InputError(f"{what}; name that as the source")
             raise InputError(f"{what}, whose files may hold rows that no longer count; {_EXPORT}")
-    if table := _table_around(fs, posixpath.dirname(folder)):
-        raise InputError(f"it is part of {table}; name that as the source")
+    check_outside_tables(fs, [folder])
 
 
-def warn_if_within_table(fs: Any, folder: str) -> None:
-    """A pattern is taken at its word, though its files may not be the table's current ones."""
-    if table := _table_around(fs, folder) or _table_around(fs, posixpath.dirname(folder)):
-        warn(f"these files are part of {table}, and may hold deleted rows; name that as the source")
-
-
-def _table_around(fs: Any, folder: str) -> str | None:
-    """In words, the table at `folder` or above its partitions."""
-    while "=" in posixpath.basename(folder):
-        folder = posixpath.dirname(folder)
-    with suppress(OSError):  # the user may have no right to look there
-        if folder.strip("/") and not is_web(fs) and (kind := _kind(fs, folder)):
-            return f"{kind}, {folder}"
-    return None
+def check_outside_tables(fs: Any, paths: Iterable[str]) -> None:
+    """Refuse files or folders that lie in a table, as only its log says which of them count."""
+    above = set()
+    for path in paths:
+        while (path := posixpath.dirname(path)).strip("/") and path not in above:
+            above.add(path)
+    for folder in [] if is_web(fs) else sorted(above):
+        is_partition = "=" in posixpath.basename(folder)
+        with suppress(OSError):  # the user may have no right to look there
+            if not is_partition and (kind := _kind(fs, folder)):
+                raise InputError(
+                    f"it is part of {kind}, {folder}, whose files may hold deleted rows; name "
+                    f"that as the source"
+                )
 
 
 def read(fs: Any, path: str, reading: Reading) -> Iterator[Block]:
     """The current rows of a Delta Lake or an Iceberg table."""
     from lshdask.sources.formats import arrow  # PyArrow is slow to import
 
-    kind = _kind(fs, path)
+    kind = _ICEBERG if _is_metadata(fs, path) else _kind(fs, path)
     check_no_tensor(reading, str(kind))
     if not is_local(fs):  # the libraries would not use fsspec's credentials and settings
         raise InputError(f"it is {kind}, which is read only from a local disk; {_EXPORT}")
@@ -107,11 +115,12 @@ def _delta_batches(path: str) -> Iterator[Any]:
 
 def _iceberg_batches(fs: Any, path: str) -> Iterator[Any]:
     tables = extra("pyiceberg.table", "iceberg")
-    table = tables.StaticTable.from_metadata(f"{path}/metadata/{_current_metadata(fs, path)}")
+    metadata = path if _is_metadata(fs, path) else f"{path}/metadata/{_current_metadata(fs, path)}"
+    table = tables.StaticTable.from_metadata(metadata)
     # Iceberg names its files by their whole paths, so a copy would read the original's.
     home = table.location()
     is_path = "://" not in home or home.startswith("file:")
-    if not is_path or not _same_folder(home.removeprefix("file:"), path):
+    if not is_path or not _same_folder(home.removeprefix("file:"), metadata.rsplit("/", 2)[0]):
         raise InputError(f"it is a copy of {_ICEBERG} whose files are at {home}; {_EXPORT}")
     yield from table.scan().to_arrow_batch_reader()
 
@@ -125,15 +134,37 @@ def _iceberg_versions(fs: Any, path: str) -> list[tuple[int, str]]:
     if not fs.isdir(f"{path}/metadata"):
         return []
     names = map(posixpath.basename, fs.ls(f"{path}/metadata", detail=False))
-    return [(int(found[1]), found[0]) for found in map(_ICEBERG_METADATA.fullmatch, names) if found]
+    matches = map(_ICEBERG_METADATA.fullmatch, names)
+    return [(int(found[1] or 0), found[0]) for found in matches if found]
 
 
 def _current_metadata(fs: Any, path: str) -> str:
-    versions = _iceberg_versions(fs, path)
-    newest = [name for number, name in versions if number == max(versions)[0]]
-    if len(newest) > 1:
-        raise InputError(
-            f"it is {_ICEBERG} of which only the catalog knows whether {listing(newest)} is "
-            f"current; {_EXPORT}"
-        )
-    return newest[0]
+    """The name of the current metadata, where the folder alone shows which that is.
+
+    With a catalog, a failed commit and a dropped table leave files that look like any others.
+    Without one, a commit is the writing of `vN.metadata.json`, and a hint names the last.
+    """
+    versions = sorted(_iceberg_versions(fs, path))
+    number, newest = versions[-1]
+    hint = f"{path}/metadata/version-hint.text"
+    if fs.exists(hint):
+        hinted = fs.cat_file(hint).decode(errors="replace").strip()
+        is_committed = hinted in (str(number), newest, newest.partition(".")[0])
+    else:
+        is_committed = len(versions) == 1 or all(_SELF_COMMITTED.match(n) for _, n in versions)
+    is_alone = [other for other, _ in versions].count(number) == 1
+    identities = {_identity(fs, f"{path}/metadata/{name}") for _, name in versions}
+    if is_committed and is_alone and len(identities) == 1:
+        return newest
+    raise InputError(
+        f"it is {_ICEBERG}, and only its catalog knows which metadata is current; name that file "
+        f"(the table's metadata_location) as the source. The highest version is "
+        f"{path}/metadata/{newest}, but it may be of a failed commit or a dropped table"
+    )
+
+
+def _identity(fs: Any, metadata: str) -> str | None:
+    text = fs.cat_file(metadata)
+    if metadata.endswith((".gz", ".gz.metadata.json")):
+        text = gzip.decompress(text)
+    return json.loads(text).get("table-uuid")

@@ -56,7 +56,7 @@ def parts_at(fs: Any, path: str, reading: Reading) -> Parts | None:
     if found := matches(fs, path):
         folder = posixpath.commonpath([posixpath.dirname(name) for name in found])
         names = [name.removeprefix(f"{folder}/") for name in found]
-        lakes.warn_if_within_table(fs, folder)
+        lakes.check_outside_tables(fs, found)
         return Parts(folder, names, reading.tensor, several=len(names) > 1)
     if not fs.isdir(path):
         return None

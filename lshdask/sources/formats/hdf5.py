@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError, extra, quoted, warn
+from lshdask.core.errors import InputError, extra, quoted
 from lshdask.sources.blocks import Block, Reading
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
@@ -50,12 +50,12 @@ def read(file: Any, reading: Reading) -> Iterator[Block]:
     def values(name: str) -> Any:
         if datasets[name].is_virtual or datasets[name].external:
             raise InputError(f"{quoted(name)} only points to other files; name those instead")
-        return members[name]
+        if reading.allow_missing_chunks:
+            return members[name]
+        return _with_gaps_noticed(name, datasets[name], members[name])
 
     def rows(name: str) -> Iterator[Block]:
-        table = values(name)
-        _check_written(name, datasets[name])
-        return arrays.read(table, reading, "HDF5")
+        return arrays.read(values(name), reading, "HDF5")
 
     try:
         with h5py.File(file, "r") as root:
@@ -67,15 +67,29 @@ def read(file: Any, reading: Reading) -> Iterator[Block]:
         raise InputError(f"the HDF5 file is cut off or damaged ({error})") from None
 
 
-def _check_written(name: str, table: Any) -> None:
-    """HDF5 fills what was never written, in silence."""
-    if not table.id.get_storage_size():
+def _with_gaps_noticed(name: str, dataset: Any, member: Any) -> Any:
+    """The member, such that a chunk of its data set that was never written is noticed."""
+    if dataset.size and not dataset.id.get_storage_size():
         raise InputError(f"{quoted(name)} was never written")
-    if not table.chunks:
-        return
-    wanted = math.prod(-(-length // size) for length, size in zip(table.shape, table.chunks))
-    missing = wanted - table.id.get_num_chunks()
-    if 2 * missing > wanted:
-        raise InputError(f"most of {quoted(name)} was never written")
-    if missing:
-        warn(f"{missing:,} unwritten chunks of {quoted(name)} were read as {table.fillvalue}")
+    if not dataset.chunks:
+        return member
+    grid = [-(-length // size) for length, size in zip(dataset.shape, dataset.chunks)]
+    written = dataset.id.get_num_chunks()
+    if written == math.prod(grid):
+        return member
+    if 2 * written < math.prod(grid):
+        raise InputError(f"most of {quoted(name)} was never written; {arrays.ACCEPT_MISSING}")
+    corners: list[tuple[int, ...]] = []
+    dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+    absent = np.ones(grid, bool)
+    absent[*(np.array(corners) // dataset.chunks).T] = False
+    sizes = dataset.chunks
+    if isinstance(member, _Transposed):
+        absent, sizes = absent.T, sizes[::-1]
+
+    def missing(selection: Any, values: np.ndarray) -> np.ndarray:
+        spans = [*np.index_exp[selection], *[slice(None)] * absent.ndim]
+        places = [np.arange(*span.indices(length)) for span, length in zip(spans, member.shape)]
+        return absent[np.ix_(*(place // size for place, size in zip(places, sizes)))]
+
+    return arrays.Chunked(member, missing)

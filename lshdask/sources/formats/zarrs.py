@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import product
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError, some, warn
+from lshdask.core.errors import InputError
 from lshdask.sources.blocks import Block, Reading, check_no_tensor
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
@@ -18,12 +18,15 @@ def read(source: Any, reading: Reading) -> Iterator[Block]:
     """`source` is a location, or an open array or group."""
     import zarr
 
+    def rows(array: Any) -> Iterator[Block]:
+        return arrays.read(_values(array, reading), reading, "Zarr")
+
     try:
         if isinstance(source, str):
             source = zarr.open(source if "://" in source else Path(source), mode="r")
         if isinstance(source, zarr.Array):
             check_no_tensor(reading, "this Zarr array")
-            yield from _rows(source, reading)
+            yield from rows(source)
         else:
             found = source.members(max_depth=None)
             members = {
@@ -32,7 +35,7 @@ def read(source: Any, reading: Reading) -> Iterator[Block]:
                 if isinstance(a, zarr.Array) and (a.ndim > 1 or not _pickled(a))
             }
             group = Container(
-                "Zarr", members, lambda n: _values(members[n]), lambda n: _rows(members[n], reading)
+                "Zarr", members, lambda n: _values(members[n], reading), lambda n: rows(members[n])
             )
             yield from containers.read(group, reading)
     except (InputError, Warning):
@@ -56,42 +59,28 @@ def _pickled(array: Any) -> bool:
     return "pickle" in repr((array.filters, array.compressors, array.serializer)).lower()
 
 
-def _values(array: Any) -> Any:
+def _values(array: Any, reading: Reading) -> Any:
+    """The array, such that a missing chunk is noticed, whether it is a file or lies in a shard."""
+    import zarr
+
     if _pickled(array):
         raise InputError("its chunks are pickles, which could run code and are never loaded")
-    return array
+    if reading.allow_missing_chunks:
+        return array
+    fill = np.zeros((), array.dtype)
+    if array.fill_value is not None:
+        fill[()] = array.fill_value
+    other_fill = np.zeros((), array.dtype)
+    if other_fill == fill:
+        other_fill = np.ones((), array.dtype)
 
+    def missing(selection: Any, values: np.ndarray) -> np.ndarray:
+        """A value that is not stored is one that changes with the array's fill value."""
+        suspects = (values == fill) | (values != values)
+        if not suspects.any():
+            return suspects
+        metadata = replace(array.metadata, fill_value=other_fill[()])
+        twin = zarr.Array(zarr.AsyncArray(metadata, array.store_path))
+        return suspects & (twin[selection] == other_fill)
 
-def _rows(array: Any, reading: Reading) -> Iterator[Block]:
-    """Zarr fills a missing chunk in silence, so each that starts with the fill is looked for."""
-    from zarr.core.sync import sync
-
-    array = _values(array)
-    sizes, fill, missing = (
-        array.shards or array.chunks,
-        0 if array.dtype.names else array.fill_value or 0,
-        [],
-    )
-
-    def inspect(first: int, values: np.ndarray) -> None:
-        values = values.reshape(-1, *array.shape[1:])
-        starts = [range(-first % sizes[0], len(values), sizes[0])]
-        starts += [range(0, n, size) for n, size in zip(array.shape[1:], sizes[1:])]
-        for corner in product(*starts):
-            if np.array_equal(values[corner], fill, equal_nan=True):
-                place = tuple(n // size for n, size in zip((first + corner[0], *corner[1:]), sizes))
-                name = array.metadata.encode_chunk_key(place)
-                if not sync((array.store_path / name).exists()):
-                    missing.append(name)
-        if missing and fill != fill:
-            raise InputError(f"its chunk {missing[0]} is missing")
-
-    rowwise = array.ndim > 1 and (array.shape[0] > 1 or array.ndim == 2)
-    try:
-        yield from arrays.read(array, reading, "Zarr", inspect if rowwise else None)
-    finally:
-        if missing and fill == fill:
-            warn(
-                f"chunks of the Zarr array are missing, and were read as {fill}: {some(missing)}. "
-                f"Zarr leaves out a chunk that holds nothing else; otherwise the copy is not whole"
-            )
+    return arrays.Chunked(array, missing)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lshdask.core.errors import InputError
 from lshdask.sources.blocks import (
     Block,
     Origin,
@@ -19,21 +20,42 @@ from lshdask.sources.tables.nesting import plain
 
 _RECORDS_AT_ONCE = 1024
 
+ACCEPT_MISSING = "if it rightly omits chunks that hold only zeros, pass --allow-missing-chunks"
 
-def read(
-    array: Any,
-    reading: Reading,
-    format: str,
-    inspect: Callable[[int, np.ndarray], None] | None = None,
-) -> Iterator[Block]:
-    """`inspect` is shown each piece as it is read, with its first row."""
+
+class Chunked:
+    """An array of Zarr or HDF5, which would fill a chunk that is missing in silence.
+
+    `missing` takes a selection and its values, and says which of those are not stored.
+    """
+
+    def __init__(self, array: Any, missing: Callable[[Any, np.ndarray], np.ndarray]) -> None:
+        self._array = array
+        self._missing = missing
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.chunks = getattr(array, "chunks", None)
+
+    def with_gaps(self, selection: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Some values, and a mask of those that are missing."""
+        values = self._array[selection]
+        return values, self._missing(selection, values)
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        values, gaps = self.with_gaps(selection)
+        if gaps.any():
+            raise InputError(f"a chunk of one of its arrays is missing; {ACCEPT_MISSING}")
+        return values
+
+
+def read(array: Any, reading: Reading, format: str) -> Iterator[Block]:
     if holds_records(array):
         starts = range(0, array.shape[0], _RECORDS_AT_ONCE)
         pieces = (array[start : start + _RECORDS_AT_ONCE] for start in starts)
         yield from read_records(pieces, reading, format)
         return
     if len(array.shape) == 1 and reading.lone:
-        array = array[None]
+        array = array[:][None]
     shape = squeezed(array.shape)
     check_shape((0, *shape[1:]) if len(shape) == 2 else array.shape)
     rows, dimensions = shape
@@ -41,14 +63,16 @@ def read(
     origin = Origin(format, rows=None if np.isnan(rows) else rows)  # Dask may not know
     step = block_rows(dimensions)
     first = 0
-    for place, piece in _pieces(array, row_axis, step, reading):
+    for place, piece, gaps in _pieces(array, row_axis, step, reading):
         if place is not None:
             first = place
         values = _as_numpy(piece).reshape(-1, dimensions)
-        if inspect:
-            inspect(first, values)
+        missing: Any = np.zeros(0, bool) if gaps is None else gaps.reshape(values.shape).any(1)
         for start in range(0, len(values), step):
-            yield Block(origin, None, values[start : start + step], start=first + start)
+            these = slice(start, start + step)
+            fault = f"lies in a chunk of the array that is missing ({ACCEPT_MISSING})"
+            faults = dict.fromkeys(np.flatnonzero(missing[these]).tolist(), fault)
+            yield Block(origin, None, values[these], faults=faults, start=first + start)
         first += len(values)
 
 
@@ -82,15 +106,22 @@ def _as_numpy(piece: Any) -> np.ndarray:
     return np.asarray(values.astype(float).filled(np.nan) if values.mask.any() else values.data)
 
 
-def _pieces(array: Any, axis: int, step: int, reading: Reading) -> Iterator[tuple[int | None, Any]]:
-    """Each with its first row, if that is known."""
+def _pieces(
+    array: Any, axis: int, step: int, reading: Reading
+) -> Iterator[tuple[int | None, Any, np.ndarray | None]]:
+    """Each with its first row if that is known, and a mask of any values that are not stored."""
     before = (slice(None),) * axis
     if hasattr(array, "dask"):  # its chunks' sizes may be unknown until they are computed
-        return ((None, array.blocks[*before, i].compute()) for i in range(array.numblocks[axis]))
+        for i in range(array.numblocks[axis]):
+            yield None, array.blocks[*before, i].compute(), None
+        return
     chunk = (getattr(array, "chunks", None) or [1] * (axis + 1))[axis]
     # Whole chunks are unpacked once each; but a chunk that is a tall column would take them all.
     step = min(-(-step // chunk) * chunk, 64 * step)
-    spans = (
-        slice(start, start + step) for start in reading.among(range(0, array.shape[axis], step))
-    )
-    return ((span.start, array[*before, span] if axis else array[span]) for span in spans)
+    for start in reading.among(range(0, array.shape[axis], step)):
+        span = slice(start, start + step)
+        selection = (*before, span) if axis else span
+        if isinstance(array, Chunked):
+            yield start, *array.with_gaps(selection)
+        else:
+            yield start, array[selection], None

@@ -148,7 +148,7 @@ def with_keys(
         keys = None
         if key is not None:
             keys = [as_text(name) for name in list(flat.values())[key][first:stop]]
-        yield Block(replace(origin, rows=block.origin.rows), keys, block.vectors)
+        yield replace(block, origin=replace(origin, rows=block.origin.rows), keys=keys)
         first = stop
 
 
