@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import dask.array as da
 import fsspec
 import numpy as np
@@ -17,7 +18,8 @@ import psutil
 import pytest
 import yaml
 from clusters import LOCAL, cluster, running, until
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, rpc
+from distributed.comm.core import FatalCommClosedError
 from distributed.security import Security
 from helpers import LSHDASK, ROOT, clustered, command
 
@@ -261,13 +263,35 @@ def test_credentials_stay_out_of_messages_and_metadata(ingest, tmp_path):
     assert "secret" not in f"{caught.value} {facts} {(tmp_path / 's/zarr.json').read_text()}"
 
 
-def test_the_local_script_starts_and_stops_a_cluster(job, port):
+def assert_needs_its_keys(address):
+    """A client with no keys, or with keys of its own, gets no connection."""
+
+    async def ask(protocol, security):
+        arguments = security.get_connection_args("client")
+        place = f"{protocol}://{address.partition('://')[2]}"
+        async with rpc(place, connection_args=arguments, timeout=1) as node:
+            await node.identity()
+
+    for protocol, security in (("tcp", Security()), ("tls", Security.temporary())):
+        with pytest.raises((OSError, FatalCommClosedError)):
+            asyncio.run(ask(protocol, security))
+
+
+def test_the_local_script_runs_a_cluster_for_the_holder_of_its_keys(job, port):
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    with running(
-        CLUSTER / "local.sh", 1, "2GB", port, env=env, stderr=subprocess.DEVNULL
-    ) as script:
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    address = f"tls://127.0.0.1:{port}"
+    with running(CLUSTER / "local.sh", 1, "2GB", port, env=env, **streams) as script:
         try:
-            with Client(f"tcp://127.0.0.1:{port}", timeout=120), lshdask.open(job[0]) as index:
+            until(lambda: any(c.laddr.port == port for c in psutil.net_connections("tcp")))
+            assert_needs_its_keys(address)
+            keys = Path(script.stdout.readline().strip().removeprefix("export DASK_CONFIG="))
+            assert keys.stat().st_mode & 0o077 == 0
+            with dask.config.set(
+                dask.config.merge(dask.config.config, dask.config.collect([keys]))
+            ):
+                client = Client(address, timeout=120)
+            with client, lshdask.open(job[0]) as index:
                 assert index.count("1", angle=180)["count"][0] == 16_000
                 assert str(port) in index._repr_html_()
         finally:
@@ -275,6 +299,33 @@ def test_the_local_script_starts_and_stops_a_cluster(job, port):
             script.terminate()
             script.wait(60)
     until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+    assert not keys.exists()
+
+
+def test_worker_processes_serve_only_their_own_run():
+    with lshdask.ingest(np.eye(3), workers=1) as index:
+        client = index._cluster.client
+        for address in (client.scheduler.address, *client.nthreads()):
+            assert_needs_its_keys(address)
+        assert index.count("1", angle=180)["count"][0] == 3
+
+
+@pytest.mark.parametrize("workers", [None, 1])
+def test_the_embedded_cluster_ignores_the_users_dask_settings(workers, tmp_path, monkeypatch):
+    theirs = {
+        "distributed.scheduler.idle-timeout": "1 hour",
+        "distributed.worker.lifetime.duration": "1 hour",
+        "distributed.comm.require-encryption": True,
+    }
+    (tmp_path / "dask.yaml").write_text("distributed: {worker: {lifetime: {duration: 1 hour}}}")
+    monkeypatch.setenv("DASK_ROOT_CONFIG", str(tmp_path))
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__LIFETIME__DURATION", "1 hour")
+    with dask.config.set(theirs), lshdask.ingest(np.eye(3), workers=workers) as index:
+        client = index._cluster.client
+        assert client.cluster.scheduler.idle_timeout is None
+        assert list(client.run(lambda dask_worker: dask_worker.lifetime).values()) == [None]
+        assert index.count("1", angle=180)["count"][0] == 3
+        assert {name: dask.config.get(name) for name in theirs} == theirs
 
 
 def test_the_manifests_hold_valid_settings_for_their_own_schedulers(tmp_path):
