@@ -7,10 +7,12 @@ they are never called: a path here always means itself.
 import os
 import posixpath
 import shutil
+import stat
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 import fsspec
@@ -22,6 +24,7 @@ Location = str | os.PathLike[str]
 
 _REQUESTS = 16  # at once, to an object store
 _READ_AHEAD = 2**20  # bytes; by default s3fs would fetch 50 MiB, however few are read
+_PRIVATE_FILE, _PRIVATE_FOLDER = 0o600, 0o700
 
 
 def absolute(location: Location) -> str:
@@ -112,6 +115,30 @@ def make_folder(fs: Any, path: str) -> None:
         fs.makedirs(path, exist_ok=True)
 
 
+def make_private_folder(fs: Any, path: str) -> None:
+    """A folder that only this user can enter. One that exists is left as it is."""
+    if is_local(fs):
+        os.makedirs(path, _PRIVATE_FOLDER, exist_ok=True)
+    else:
+        make_folder(fs, path)
+
+
+def copy_permissions(target: str, draft: str) -> None:
+    """Give a local draft the mode and the group of the target that it is to replace, if any."""
+    try:
+        status = os.stat(target)
+    except FileNotFoundError:
+        return
+    mode = stat.S_IMODE(status.st_mode)
+    if status.st_gid != os.stat(draft).st_gid:
+        try:
+            os.chown(draft, -1, status.st_gid)
+        except PermissionError:
+            mode &= ~stat.S_IRWXG  # these rights were meant for another group
+    with suppress(PermissionError):  # a file system with no modes, such as FAT
+        os.chmod(draft, mode)
+
+
 def _each(fs: Any, action: Callable[[str], None], names: Iterable[str]) -> None:
     with ThreadPoolExecutor(_REQUESTS if fs.async_impl else 1) as pool:
         list(pool.map(action, names))
@@ -200,19 +227,25 @@ def naming(location: Location) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(location: Location) -> Iterator[IO[bytes]]:
-    """Write a file that takes the place of `location` in one step, and only if all went well."""
+def replacing(location: Location, private: bool = False) -> Iterator[IO[bytes]]:
+    """Write a file that takes the place of `location` in one step, and only if all went well.
+
+    A local file keeps its permissions. A new one that is `private` is for this user alone.
+    """
     fs, path = locate(location)
     draft = draft_of(path)
     try:
         with naming(location):
             make_folder(fs, posixpath.dirname(path))
+            if is_local(fs) and (private or os.path.exists(path)):
+                Path(draft).touch(_PRIVATE_FILE)
             with fs.open(draft, "wb") as file:
                 yield file
                 if is_local(fs):
                     file.flush()
                     os.fsync(file.fileno())
             if is_local(fs):
+                copy_permissions(path, draft)
                 os.replace(draft, path)
             else:
                 copy_file(fs, draft, path)

@@ -27,7 +27,7 @@ from lshdask.core.files import (
     Location,
     absolute,
     locate,
-    make_folder,
+    make_private_folder,
     naming,
     remove,
     remove_if_empty,
@@ -106,7 +106,7 @@ def temporary_folder(owned: ExitStack) -> str:
 
 
 def temporary_store(folder: Location | None, owned: ExitStack) -> str:
-    """A URL for a store that lasts until `owned` closes: in `folder`, or in a temporary one."""
+    """The URL of a private store that lasts until `owned` closes: in `folder`, if one is given."""
     if folder is None:
         folder = temporary_folder(owned)
     name = f"store-{uuid.uuid4().hex}"
@@ -114,6 +114,7 @@ def temporary_store(folder: Location | None, owned: ExitStack) -> str:
     claims = owned.enter_context(closing(Claims(folder)))
     claims.add(name)
     owned.callback(remove, *locate(url))
+    make_private_folder(*locate(url))  # `folder` may be one that others can read
     return url
 
 
@@ -122,10 +123,10 @@ def _touch(url: str) -> None:
     with naming(url):
         # A run that finishes removes the folder if it is empty, perhaps just after we made it.
         with suppress(FileNotFoundError):
-            make_folder(fs, posixpath.dirname(path))
+            make_private_folder(fs, posixpath.dirname(path))
             fs.pipe_file(path, b"")
             return
-        make_folder(fs, posixpath.dirname(path))
+        make_private_folder(fs, posixpath.dirname(path))
         fs.pipe_file(path, b"")
 
 

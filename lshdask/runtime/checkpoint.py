@@ -125,7 +125,7 @@ class Checkpoint:
 
     def _write(self, name: str, facts: dict[str, Any], **arrays: Any) -> None:
         facts = {"format": FORMAT, "name": name} | facts
-        with replacing(f"{self.folder}/{name}.npz") as file:
+        with replacing(f"{self.folder}/{name}.npz", private=True) as file:
             np.savez(file, facts=json.dumps(facts), **arrays)
 
     def _find_earlier_formats(self) -> set[str]:

@@ -40,7 +40,7 @@ class Records:
 
     def spill(self, url: str) -> None:
         """Move the records in memory to a new file."""
-        with replacing(url) as file:
+        with replacing(url, private=True) as file:
             np.savez(file, records=np.concatenate(self.held))
         self.files, self.held = [*self.files, url], []
 

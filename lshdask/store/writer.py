@@ -3,20 +3,23 @@
 import json
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError, redact
+from lshdask.core.errors import InputError, LshdaskError, redact, warn
 from lshdask.core.files import (
     Location,
     absolute,
     copy_files,
+    copy_permissions,
     draft_of,
     files_under,
     is_local,
     locate,
+    make_private_folder,
     naming,
     remove,
 )
@@ -72,15 +75,25 @@ def write_store(
     draft_path = locate(draft.url)[1]
     try:
         with naming(location):
+            if is_local(fs) and os.path.exists(path):  # until it gets the target's permissions
+                make_private_folder(fs, draft_path)
             attributes = fill(draft)
             rows, dimensions = attributes["rows"], attributes["dimensions"]
             row_bytes = -(-dimensions // 8) if draft.packed else 4 * dimensions
             shard_rows = shard_rows or default_shard_rows(rows, row_bytes, memory)
             seal(draft, attributes, source, metric, shard_rows)
             check_target(location, overwrite)
-            _move(fs, draft_path, path)
-    finally:
+            replaces_remote_store = not is_local(fs) and attributes_at(location) is not None
+            if is_local(fs):
+                _rename(fs, draft_path, path)
+            elif not replaces_remote_store:
+                _copy(fs, draft_path, path)
+    except BaseException:
         remove(fs, draft_path)
+        raise
+    if replaces_remote_store:
+        _replace_by_copy(draft.url, absolute(location))
+    remove(fs, draft_path)
     return Store.open(location)
 
 
@@ -104,26 +117,45 @@ def seal(draft: Draft, written: dict[str, Any], source: str, metric: str, shard_
     fs.pipe_file(f"{path}/{layout.METADATA}", json.dumps(group, indent=1).encode())
 
 
-def _move(fs: Any, draft: str, path: str) -> None:
-    if is_local(fs):
-        path, old = os.path.realpath(path), draft_of(path)
-        if attributes_at(path) is not None:
-            os.rename(path, old)
-        try:
-            os.rename(draft, path)
-        except BaseException:
-            if os.path.exists(old):
-                os.rename(old, path)
-            raise
-        remove(fs, old)
-        return
-    # Object stores cannot rename a folder. Without its metadata it is no store, so that goes last.
-    names = files_under(fs, draft).keys() - {layout.METADATA}
-    remove(fs, f"{path}/{layout.METADATA}")
+def _rename(fs: Any, draft: str, path: str) -> None:
+    path, old = os.path.realpath(path), draft_of(path)
+    copy_permissions(path, draft)
+    if attributes_at(path) is not None:
+        os.rename(path, old)
+    try:
+        os.rename(draft, path)
+    except BaseException:
+        if os.path.exists(old):
+            os.rename(old, path)
+        raise
+    remove(fs, old)
+
+
+def _copy(fs: Any, draft: str, path: str) -> None:
+    """Object stores cannot rename a folder. The metadata, which makes it a store, goes last."""
     try:
         remove(fs, path)
-        copy_files(fs, draft, path, names)
+        copy_files(fs, draft, path, files_under(fs, draft).keys() - {layout.METADATA})
         copy_files(fs, draft, path, [layout.METADATA])
     except BaseException:
-        remove(fs, path)
+        with suppress(OSError):  # the first failure is the one to report
+            remove(fs, f"{path}/{layout.METADATA}")
+            remove(fs, path)
+        raise
+
+
+def _replace_by_copy(draft: str, target: str) -> None:
+    """The old store goes before the copy is whole, so a failure leaves the draft, and says so."""
+    fs, path = locate(target)
+    way_out = (
+        f"the new store is whole at {draft}. Use it there, or remove what is left of {target} and "
+        f"ingest it to that place"
+    )
+    try:
+        remove(fs, f"{path}/{layout.METADATA}")
+        _copy(fs, locate(draft)[1], path)
+    except Exception as error:
+        raise LshdaskError(f"{target} could not be replaced ({error}); {way_out}") from error
+    except KeyboardInterrupt:
+        warn(f"{target} was being replaced; {way_out}")
         raise

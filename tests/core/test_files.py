@@ -1,6 +1,7 @@
 """Paths on a local S3 server and on other file systems."""
 
 import ntpath
+import re
 from types import SimpleNamespace
 
 import fsspec
@@ -8,6 +9,7 @@ import pytest
 import s3fs
 from formats import FORMATS, KEYS, VECTORS, assert_reads
 from fsspec.implementations.memory import MemoryFileSystem
+from helpers import clustered, interrupt
 
 import lshdask
 from lshdask import InputError
@@ -106,3 +108,48 @@ def test_a_file_system_that_cannot_copy(ingest, tmp_path):
     index = ingest(VECTORS, f"uncopying://{tmp_path}/s.zarr")
     index.score(angle=60, output=f"uncopying://{tmp_path}/d.parquet")
     assert lshdask.info(f"uncopying://{tmp_path}/d.parquet")["rows"] == 50
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_an_output_keeps_its_mode(ingest, file, mode):
+    output = file("yesterday", "d.parquet")
+    output.chmod(mode)
+    ingest(VECTORS).score(angle=60, output=output)
+    assert output.stat().st_mode & 0o777 == mode
+
+
+def test_a_replaced_store_keeps_its_mode(ingest, tmp_path):
+    ingest(VECTORS, tmp_path / "s.zarr")
+    (tmp_path / "s.zarr").chmod(0o750)
+    ingest(VECTORS[:30], tmp_path / "s.zarr", overwrite=True)
+    assert (tmp_path / "s.zarr").stat().st_mode & 0o777 == 0o750
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_scratch_files_are_private(ingest, tmp_path, monkeypatch, exists):
+    scratch = tmp_path / "scratch"
+    if exists:
+        scratch.mkdir()
+    index = ingest(clustered(3000), scratch=scratch, shard_size=300)
+    interrupt(monkeypatch, lambda: index.score(angle=55, method="scan", checkpoint=scratch))
+    made = [path for path in scratch.iterdir() if ".claim-" not in path.name]
+    assert {path.suffix for path in made} == {".zarr", ".npz"}
+    private = made if exists else [scratch, *made]
+    assert [path.name for path in private if path.stat().st_mode & 0o077] == []
+
+
+def test_one_store_stays_whole_when_an_overwrite_fails_on_s3(s3, ingest, monkeypatch):
+    fs, bucket = s3
+    store, copy = f"s3://{bucket}/s.zarr", fs.cp_file
+    ingest(VECTORS[:30], store)
+
+    def failing(source, target):
+        if "/keys/" in target:
+            raise OSError("the server answered 500")
+        copy(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(lshdask.LshdaskError) as caught:
+        patch.setattr(fs, "cp_file", failing)
+        ingest(VECTORS, store, keys=KEYS, overwrite=True)
+    whole = re.search(r"answered 500.*the new store is whole at (\S+)\. ", str(caught.value))[1]
+    assert ingest(whole, store).score(angle=60)["key"].tolist() == list(KEYS)
