@@ -8,6 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from lshdask.core.errors import InputError
+from lshdask.core.metrics import metric_named
+from lshdask.core.options import Ranges
+from lshdask.hashing import family_name
+from lshdask.methods.estimator import Question
+from lshdask.methods.exact import Exact
 from lshdask.operations.matching import NEW
 from lshdask.results.identity import match_rows
 from lshdask.results.score_result import BLOCK_RECORDS, ScoreResult
@@ -123,6 +128,33 @@ def shared_spans(result: ScoreResult, earlier: ScoreResult) -> list[list[float]]
     now, then = result.facts, earlier.facts
     alike = all(now[name] == then[name] for name in ("metric", "exclude_self"))
     return [span for span in now["ranges"] if alike and span in then["ranges"]]
+
+
+def true_counts(result: ScoreResult, position: int, ids: np.ndarray) -> np.ndarray:
+    """The exact counts of some rows in one range; NaN if the vectors are not there to recount."""
+    facts = result.facts
+    count, deviation = _estimates(result, position)
+    if not len(ids) or (facts["method"] == "exact" and not deviation[ids].any()):
+        return count[ids]
+    store = result.store()
+    if store is None or facts.get("by"):  # a store lacks the labels within which rows counted
+        return np.full(len(ids), np.nan)
+
+    metric = metric_named(facts["metric"])
+    least, most = facts["ranges"][position]
+    ranges = Ranges(metric, ((least, most),))
+    family = family_name(metric.name, None, store.dimensions)
+    question = Question(ranges, store.dimensions, store.rows, store.shard_rows, family, seed=0)
+    exact = Exact(question, groups=1)
+    queries = metric.prepare(store.take(ids), ids, store.dimensions)
+    recounted = np.zeros(len(ids))
+    for first, piece in store.pieces(range(store.rows)):
+        rows = metric.prepare(piece, first + np.arange(len(piece)), store.dimensions)
+        for pairs in exact.pairs(None, rows, queries):
+            recounted += np.bincount(pairs.query, minlength=len(ids))
+    if facts["exclude_self"]:
+        recounted -= ranges.hold_zero
+    return recounted
 
 
 def check_comparable(result: ScoreResult, earlier: ScoreResult) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from lshdask.core.errors import InputError, warn
 from lshdask.core.metrics import metric_named
 from lshdask.operations.matching import NEW
-from lshdask.results.changes import Comparison
+from lshdask.results.changes import Comparison, SharedRange, true_counts
 from lshdask.results.grouping import Group, Space, are_alike, sample_of
 from lshdask.results.score_result import ScoreResult
 from lshdask.results.shared_values import SharedValue, shared_values, telling_column, value_text
@@ -62,6 +62,21 @@ class Findings(NamedTuple):
     listed: list[Finding]  # the largest first
     vectors: ChangedVectors | None  # None if a store is gone
     clusters: list[NewCluster] | None  # None if today's store is gone
+
+
+class _Rows(NamedTuple):
+    """The rows with one kind of change, or a random sample of them."""
+
+    ids: np.ndarray
+    weight: float = 1  # how many rows each stands for
+
+    def total(self, sampled: float) -> int:
+        return round(self.weight * sampled)
+
+    @property
+    def qualifier(self) -> str:
+        """What goes before a total in a sentence."""
+        return "about " if self.weight > 1 else ""
 
 
 @dataclass(frozen=True)
@@ -130,6 +145,10 @@ def share_text(share: float) -> str:
     return f"{share:.1%}" if 0 < share < 0.1 else f"{share:.0%}"
 
 
+def _is_far_above(count: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return count > _MARKED_FACTOR * other + _MARKED_STEP
+
+
 class _Finder:
     """Picks out the rows of each finding, by their counts and their vectors."""
 
@@ -146,13 +165,17 @@ class _Finder:
 
     def subjects(self) -> Iterator[_Subject]:
         """For each kind of change, all of its rows, and the groups among them."""
-        for kind, ids in self._kinds().items():
+        for kind, changed in self._kinds().items():
+            ids = changed.ids
             groups = self._groups(kind, ids)
             if len(ids) and not any(len(group.ids) >= _NEARLY_ALL * len(ids) for group in groups):
-                yield _Subject(kind, ids, len(ids), rows_text(kind, len(ids)))
+                rows = changed.total(len(ids))
+                yield _Subject(kind, ids, rows, changed.qualifier + rows_text(kind, rows))
             for group in groups:
-                text, arrived = self._place(kind, group), self._arrived(kind, group)
-                yield _Subject(kind, group.ids, len(group.ids), text, group, arrived)
+                rows = changed.total(len(group.ids))
+                text = changed.qualifier + self._place(kind, group, rows)
+                arrived = changed.total(self._arrived(kind, group))
+                yield _Subject(kind, group.ids, rows, text, group, arrived)
 
     def changed_vectors(self) -> tuple[ChangedVectors | None, _Subject | None]:
         """The share of the keys that have other vectors, and the sampled rows that show it."""
@@ -175,14 +198,34 @@ class _Finder:
         subject = _Subject("vectors", sample[distances > 0], round(share * len(stayed)), text)
         return ChangedVectors(share, text), subject
 
-    def _kinds(self) -> dict[str, np.ndarray]:
+    def _kinds(self) -> dict[str, _Rows]:
         comparison = self._comparison
-        kinds = {"new": comparison.new, "gone": comparison.gone}
+        kinds = {"new": _Rows(comparison.new), "gone": _Rows(comparison.gone)}
         if comparison.ranges:
-            moved = comparison.ranges[0].changed["moved"]
-            kinds["rose"] = moved.ids[moved.now > _MARKED_FACTOR * moved.before + _MARKED_STEP]
-            kinds["fell"] = moved.ids[moved.before > _MARKED_FACTOR * moved.now + _MARKED_STEP]
+            kinds |= self._marked_moves(comparison.ranges[0])
         return kinds
+
+    def _marked_moves(self, shared: SharedRange) -> dict[str, _Rows]:
+        """The rows whose true counts rose or fell markedly.
+
+        A single estimate can be far off, so the estimates only say which rows to recount. Where
+        those are many, a sample of them is recounted.
+        """
+        comparison, moved = self._comparison, shared.changed["moved"]
+        may_have_risen = moved.ids[_is_far_above(moved.now, moved.before)]
+        may_have_fallen = moved.ids[_is_far_above(moved.before, moved.now)]
+        rose, fell = sample_of(may_have_risen), sample_of(may_have_fallen)
+
+        ids = np.concatenate([rose, fell])
+        now = true_counts(comparison.result, shared.position, ids)
+        earlier_ids = comparison.earlier_row[ids]
+        before = true_counts(comparison.earlier, shared.earlier_position, earlier_ids)
+        has_risen = _is_far_above(now, before)[: len(rose)]
+        has_fallen = _is_far_above(before, now)[len(rose) :]
+        return {
+            "rose": _Rows(rose[has_risen], len(may_have_risen) / max(len(rose), 1)),
+            "fell": _Rows(fell[has_fallen], len(may_have_fallen) / max(len(fell), 1)),
+        }
 
     def _space_like(self, store: Store) -> Space | None:
         space = self._earlier_space
@@ -213,8 +256,8 @@ class _Finder:
             return round(float(has_come.mean()) * len(group.ids))
         return 0
 
-    def _place(self, kind: str, group: Group) -> str:
-        subject = f"{len(group.ids):,} {_WORDS[kind][-1]}"
+    def _place(self, kind: str, group: Group, rows: int) -> str:
+        subject = f"{rows:,} {_WORDS[kind][-1]}"
         if group.radius == 0:
             return f"{subject} have the same vector"
         form = "form one cluster" if group.tight else "lie in one region,"

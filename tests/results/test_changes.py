@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
-from helpers import clustered
+from helpers import clustered, for_metric, reach, true_counts
 
 import lshdask
-from lshdask.results import changes
+from lshdask.results import changes, findings
 from lshdask.results.score_result import ScoreResult
 
 
@@ -14,3 +15,31 @@ def test_another_seed_moves_nothing(ingest, tmp_path):
     assert sum(map(len, comparison.blocks())) == 0
     with pytest.raises(lshdask.InputError, match="share no range"):
         lshdask.write_report(first, tmp_path / "page.html", against=index.score(angle=50))
+
+
+def test_a_finding_of_more_neighbours_rests_on_true_counts(ingest):
+    vectors = clustered(1500)
+    lone = np.argmin(true_counts(vectors, 55))
+    crowded = np.concatenate([vectors, np.tile(vectors[lone], (40, 1))])
+    before, after = (ingest(rows).score(angle=55, method="scan") for rows in (vectors, crowded))
+    truth, later_truth = true_counts(vectors, 55), true_counts(crowded, 55)[:1500]
+    unchanged = np.flatnonzero((truth == later_truth) & (truth > 30))[:3]
+    before.loc[unchanged, ["count", "low", "high"]] = 1.0  # estimates that are far too low
+
+    found = findings.find(ScoreResult.open(after), ScoreResult.open(before)).listed
+    (rose,) = [finding for finding in found if finding.kind == "rose"]
+    assert rose.rows == np.count_nonzero(later_truth > 1.25 * truth + 2)
+
+
+@pytest.mark.parametrize(
+    ("metric", "exclude_self", "least"),
+    [("angle", True, 0), ("euclidean", True, 4), ("hamming", False, 0)],
+)
+def test_a_recount_is_exact(ingest, metric, exclude_self, least):
+    vectors, most = for_metric(metric, rows=600)
+    index, ids = ingest(vectors, metric=metric), np.array([500, 3, 77])
+    asked = reach(metric, (least, most)) | {"exclude_self": exclude_self}
+    exact = index.score(**asked, method="exact")
+    estimated = exact.assign(count=0.0)
+    recounted = changes.true_counts(ScoreResult.open(estimated), 0, ids)
+    assert recounted.tolist() == exact["count"][ids].tolist()
