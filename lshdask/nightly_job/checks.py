@@ -174,6 +174,7 @@ _CHECKS = {
     "empty_audit": _Check(_empty_audit, 0, is_switch=True),
 }
 NAMES = list(_CHECKS)
+OF_STORES = ("zero_vectors", "vectors_changed", "new_cluster")  # the checks that read vectors
 
 
 def parse_limits(given: Mapping[str, Any], where: str) -> Limits:

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from lshdask.api.updates import difference
-from lshdask.core.errors import InputError, warn
+from lshdask.core.errors import InputError, redact, warn
 from lshdask.core.files import locate
 from lshdask.core.metrics import Metric, metric_named
 from lshdask.core.options import Options, Ranges
@@ -27,11 +27,12 @@ def produce(job: Job, run: str, progress: bool | None) -> tuple[Record, str]:
     If nothing has changed, nothing is written and the record is that of the published run.
     """
     started, latest = time.perf_counter(), records.latest(job)
+    # Before the ingest, during which an overlapping run may publish.
+    published, obstacle = _published_result(job, latest)
     index, store, ingested = open_source(job, run, progress)
     here = f"runs/{run}"
     record: Record = {"run": run, "store": store.removeprefix(f"{job.folder}/")}
     with index:
-        published = published_result(job, latest)
         kept_range = _kept_range(job, latest, published, metric_named(index.metric))
         if latest and published and _is_unchanged(job, latest, published, store, kept_range):
             return latest, store
@@ -51,7 +52,7 @@ def produce(job: Job, run: str, progress: bool | None) -> tuple[Record, str]:
     if latest and published:
         findings = find(result, published)
         record |= {"against": latest["run"], **_write_changes(job, here, findings)}
-    record = verdicts.judge(job, result, findings) | record
+    record = verdicts.judge(job, result, findings, obstacle) | record
     if record["reasons"]:
         record["reason"] = "; ".join(record["reasons"])
 
@@ -65,15 +66,19 @@ def produce(job: Job, run: str, progress: bool | None) -> tuple[Record, str]:
     return record, store
 
 
-def published_result(job: Job, latest: Record | None) -> ScoreResult | None:
-    """None if there is none, or with a warning if it cannot be read."""
+def _published_result(job: Job, latest: Record | None) -> tuple[ScoreResult | None, str | None]:
+    """The published result; or else why it cannot be had, unless this is the job's first night."""
     if latest is None:
-        return None
+        passed = (record for record in records.of_runs(job) if record["status"] == "passed")
+        if earlier := next(passed, None):
+            return None, f"latest.json is gone, though the run {earlier['run']} passed"
+        return None, None
     try:
-        return result_of(job, latest)
-    except InputError as error:
-        warn(f"scoring in full, listing no changes and checking nothing: {error}")
-        return None
+        return result_of(job, latest), None
+    except (InputError, OSError) as error:
+        obstacle = redact(f"the published result cannot be read ({error})")
+    warn(f"scoring in full and listing no changes, as {obstacle}")
+    return None, obstacle
 
 
 def result_of(job: Job, record: Record) -> ScoreResult:

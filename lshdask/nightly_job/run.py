@@ -47,9 +47,9 @@ def nightly(
     Raises
     ------
     LshdaskError
-        If the run failed, or was rejected: its audit is not met, or the job has `[checks]` and one
-        of them failed. The earlier result then stays published. The error of a rejected run has
-        its record as `record`.
+        If the run failed, or was rejected: its audit is not met, a check failed, or it could not
+        be checked. The earlier result then stays published. The error of a rejected run has its
+        record as `record`.
 
     Examples
     --------
@@ -99,9 +99,6 @@ def _run(job: Job, progress: bool | None) -> Record:
     published = _publish(job, record)
     if published:
         _tidy(job, store)
-    if record["verdict"] == "warned":
-        advice = "with a [checks] table in its file, the job would reject such a run"
-        warn(f"{printable(record['reason'])}; {advice}")
     return _returned(job, record, published=published)
 
 
@@ -114,7 +111,7 @@ def _accept(job: Job) -> Record:
     result = producing.result_of(job, rejected)
     findings = None
     if latest and rejected.get("against") == latest["run"]:
-        with suppress(InputError):  # which only leaves the page without its changes
+        with suppress(InputError, OSError):  # which only leaves the page without its changes
             findings = find(result, producing.result_of(job, latest))
 
     if not is_current(job, rejected.get("store", "")):

@@ -37,8 +37,7 @@ class Job:
     cluster: dict[str, Any] = field(default_factory=dict)
     keep: int | None = None
     incremental: bool = True
-    limits: checks.Limits = field(default_factory=dict)
-    rejects: bool = False  # whether a failed check keeps a run from being published, or only warns
+    limits: checks.Limits = field(default_factory=dict)  # empty if all checks are switched off
 
     @classmethod
     def read(cls, path: Path) -> "Job":
@@ -46,6 +45,8 @@ class Job:
             given = tomllib.loads(path.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {error}") from None
+        if isinstance(given.get("checks"), bool):  # which switches each of them
+            given["checks"] = dict.fromkeys(checks.NAMES, given["checks"])
         for section, known in ({"": ["source", "folder", "keep", *_SETTINGS]} | _SETTINGS).items():
             table = given.get(section, {}) if section else given
             if not isinstance(table, dict):
@@ -70,6 +71,5 @@ class Job:
             whole(f"{path}: top", given["score"]["top"])
         if "columns" in given.get("score", {}):
             given["score"]["columns"] = list(checked_names("score", given["score"]["columns"]))
-        given["rejects"] = "checks" in given
         given["limits"] = checks.parse_limits(given.pop("checks", {}), str(path))
         return cls(**given | {"folder": given["folder"].rstrip("/")})

@@ -8,32 +8,39 @@ from lshdask.results.findings import Findings
 from lshdask.results.score_result import ScoreResult
 
 
-def judge(job: Job, result: ScoreResult, findings: Findings | None) -> Record:
-    """`findings` are None if there is no published result to compare with."""
+def judge(job: Job, result: ScoreResult, findings: Findings | None, obstacle: str | None) -> Record:
+    """`findings` are None if there is no published result to compare with.
+
+    If there should have been one, the `obstacle` says why there is not.
+    """
     outcomes = checks.run_checks(findings, job.limits) if findings else []
     failed = [outcome.text for outcome in outcomes if not outcome.passed]
     audit = result.facts["audit"]
     missed = [] if audit["met"] else [f"its audit measured {shortfall_text(audit)}"]
 
-    tally = f"{len(failed)} of {len(outcomes)} checks failed"
-    if failed and job.rejects:
-        verdict, summary = "rejected", f"Rejected: {tally}"
+    made = {outcome.name for outcome in outcomes}
+    unchecked = [name for name in job.limits if name not in made]
+    if findings and (blocked := [name for name in unchecked if name in checks.OF_STORES]):
+        obstacle = f"a run's store is gone or cannot be read (for {', '.join(blocked)})"
+    hindered = [f"it could not be checked: {obstacle}"] if obstacle and job.limits else []
+
+    if failed:
+        verdict, summary = "rejected", f"Rejected: {len(failed)} of {len(outcomes)} checks failed"
+    elif hindered:
+        verdict, summary = "rejected", "Rejected: it could not be checked against the published run"
     elif missed:
         verdict, summary = "rejected", "Rejected: the counts are less accurate than was asked"
-    elif failed:
-        verdict, summary = "warned", f"Published with warnings: {tally}"
     elif outcomes:
         verdict, summary = "passed", f"Passed: none of {len(outcomes)} checks failed"
-    elif findings:
+    elif findings or obstacle:
         verdict, summary = "passed", "Passed: no check of the data was made"
     else:
         verdict, summary = "passed", "Passed: there is no earlier result to check it against"
 
-    made = {outcome.name for outcome in outcomes}
-    fields: Record = {"verdict": verdict, "summary": summary, "reasons": failed + missed}
+    fields: Record = {"verdict": verdict, "summary": summary, "reasons": failed + hindered + missed}
     fields["findings"] = [finding._asdict() for finding in findings.listed] if findings else []
     fields["checks"] = [outcome._asdict() for outcome in outcomes]
-    fields["unchecked"] = [name for name in job.limits if name not in made]
+    fields["unchecked"] = unchecked
     return fields
 
 

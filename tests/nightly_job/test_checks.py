@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.implementations.local import LocalFileSystem
 from helpers import clustered
 
 import lshdask
@@ -65,9 +66,9 @@ def night(first_night, tmp_path, cli):
     """Runs the job on a table, after a first night that was published."""
     shutil.copytree(first_night / "out", tmp_path / "out")
 
-    def run(frame, checks="[checks]"):
+    def run(frame, settings=""):
         frame.to_parquet("v.parquet", index=False)
-        (tmp_path / "job.toml").write_text(JOB + checks)
+        (tmp_path / "job.toml").write_text(f"{settings}\n{JOB}")
         return cli("nightly", "job.toml")
 
     return run
@@ -148,22 +149,49 @@ def test_accept_publishes_the_rejected_run_without_scoring(night, tmp_path, cli)
 
 
 @pytest.mark.parametrize(
-    ("checks", "verdict"),
-    [
-        ("", "warned"),
-        ("[checks]\nrows_lost = false", "passed"),
-        ("[checks]\nrows_lost = 0.9", "passed"),
-    ],
+    "checks", ["checks = false", "checks.rows_lost = false", "checks.rows_lost = 0.9"]
 )
-def test_a_check_can_be_loosened_or_only_warn(night, tmp_path, checks, verdict):
-    code, _, warned = night(table(slice(1200)), checks)
-    assert (code, latest(tmp_path)["rows"], latest(tmp_path)["verdict"]) == (0, 1200, verdict)
-    assert ("400 rows are gone" in warned) == (verdict == "warned")
+def test_checks_can_be_loosened_or_switched_off(night, tmp_path, checks):
+    code, _, _ = night(table(slice(1200)), checks)
+    assert (code, latest(tmp_path)["rows"], latest(tmp_path)["verdict"]) == (0, 1200, "passed")
+
+
+def test_a_job_with_no_checks_table_keeps_the_good_run(night, tmp_path):
+    before = latest(tmp_path)
+    assert night(table(slice(80)), "keep = 1")[0] == 1
+    assert latest(tmp_path) == before
+    assert len(pd.read_parquet(tmp_path / "out" / before["result"])) == ROWS
+
+
+@pytest.mark.parametrize("fault", ["result gone", "result 500", "store gone", "record gone"])
+def test_a_night_that_cannot_be_checked_waits_to_be_accepted(
+    night, tmp_path, cli, monkeypatch, fault
+):
+    before, open_file = latest(tmp_path), LocalFileSystem._open
+
+    def failing(fs, path, *args, **options):
+        if path.endswith(before["result"]):
+            raise OSError("the server answered 500")
+        return open_file(fs, path, *args, **options)
+
+    if fault == "result gone":
+        (tmp_path / "out" / before["result"]).unlink()
+    elif fault == "result 500":
+        monkeypatch.setattr(LocalFileSystem, "_open", failing)
+    elif fault == "store gone":
+        shutil.rmtree(tmp_path / "out" / before["store"])
+    else:
+        (tmp_path / "out/latest.json").unlink()
+    code, printed, _ = night(table(slice(5, ROWS)), "checks = {}")
+    assert (code, printed.startswith("Rejected: it could not be checked")) == (1, True)
+    assert fault == "record gone" or latest(tmp_path) == before
+    assert cli("nightly", "job.toml", "--accept")[0] == 0
+    assert latest(tmp_path)["rows"] == ROWS - 5
 
 
 @pytest.mark.parametrize("setting", ["rows_lost = 5", 'count_shift = "big"', "row_lost = 0.1"])
 def test_a_mistyped_check_is_refused(night, setting):
-    code, _, error = night(table(), f"[checks]\n{setting}")
+    code, _, error = night(table(), f"checks.{setting}")
     assert (code, setting.split()[0] in error) == (2, True)
 
 
