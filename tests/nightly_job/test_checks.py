@@ -163,7 +163,7 @@ def test_a_job_with_no_checks_table_keeps_the_good_run(night, tmp_path):
     assert len(pd.read_parquet(tmp_path / "out" / before["result"])) == ROWS
 
 
-@pytest.mark.parametrize("fault", ["result gone", "result 500", "store gone", "record gone"])
+@pytest.mark.parametrize("fault", ["result gone", "result 500", "chunk gone", "record gone"])
 def test_a_night_that_cannot_be_checked_waits_to_be_accepted(
     night, tmp_path, cli, monkeypatch, fault
 ):
@@ -178,8 +178,8 @@ def test_a_night_that_cannot_be_checked_waits_to_be_accepted(
         (tmp_path / "out" / before["result"]).unlink()
     elif fault == "result 500":
         monkeypatch.setattr(LocalFileSystem, "_open", failing)
-    elif fault == "store gone":
-        shutil.rmtree(tmp_path / "out" / before["store"])
+    elif fault == "chunk gone":
+        (tmp_path / "out" / before["store"] / "vectors/c.0.0").unlink()
     else:
         (tmp_path / "out/latest.json").unlink()
     code, printed, _ = night(table(slice(5, ROWS)), "checks = {}")

@@ -144,9 +144,8 @@ def test_a_kill_at_any_step_leaves_a_whole_run(tmp_path, monkeypatch, request, c
         fs, bucket = request.getfixturevalue("s3")
         folder, steps = f"s3://{bucket}/out", [(fs, "cp_file"), (fs, "rm_file")]
     job = tmp_path / "n.toml"
-    job.write_text(
-        f'source = "v.npy"\nfolder = "{folder}"\nkeep = 1\nscore.angle = 55\nchecks.rows_gained = false'
-    )
+    settings = "keep = 1\nscore.angle = 55\nchecks.rows_gained = false"
+    job.write_text(f'source = "v.npy"\nfolder = "{folder}"\n{settings}')
     left, nights = [np.inf], count(200)
 
     def mortal(step):
