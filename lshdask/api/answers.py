@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lshdask.api.delivery import hand_over
+from lshdask.api.delivery import hand_over, labelled, labels_of
 from lshdask.api.lookup import Lookup, Resolved
 from lshdask.api.requests import QuerySource, Request, question_on
 from lshdask.core.errors import InputError, printable
@@ -43,7 +43,11 @@ def count(request: Request, lookup: Lookup, source: QuerySource) -> pd.DataFrame
     values = np.full((3, len(resolved.rows), len(ranges)), np.nan)
     values[:, resolved.usable] = shown
     table = tables.counts(resolved.rows, resolved.keys, ranges, *values)
-    return _deliver(request, table, "count", estimator)
+    counts = _deliver(request, table, "count", estimator)
+    labels = labels_of(source.queries)
+    if labels is None:
+        return counts
+    return labelled(counts, labels.take(resolved.asked.repeat(len(ranges))))
 
 
 def profile(request: Request, lookup: Lookup, source: QuerySource) -> pd.DataFrame:
@@ -115,7 +119,7 @@ def _resolve(request: Request, lookup: Lookup, source: QuerySource) -> Resolved:
     if resolved.read:
         request.progress.announce(printable(f"Read queries: {resolved.read}"))
     if resolved.queries.foreign:
-        request.warn_if_self_is_excluded()
+        request.check_no_self_is_excluded()
     zero_keys = np.delete(resolved.keys, resolved.usable)
     facts.warn_of_zeros(zero_keys, len(zero_keys))
     request.carrier.read(request.source)

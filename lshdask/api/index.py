@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from lshdask.api import answers, previews, runs, selections, updates
+from lshdask.api.delivery import labels_of
 from lshdask.api.lookup import Lookup
 from lshdask.api.requests import (
     Destination,
@@ -26,7 +27,7 @@ from lshdask.api.requests import (
     question_on,
 )
 from lshdask.core.errors import InputError, LshdaskError, printable, redact, size_text
-from lshdask.core.files import Location
+from lshdask.core.files import Location, absolute
 from lshdask.core.interrupts import interruptible
 from lshdask.core.metrics import Metric, metric_named
 from lshdask.core.options import Options, Range, Ranges, Span, whole
@@ -63,14 +64,26 @@ class Index:
     """
 
     def __init__(
-        self, source: SourceTable, cluster: Cluster, owned: ExitStack, ingest: float = 0
+        self,
+        source: SourceTable,
+        cluster: Cluster,
+        owned: ExitStack,
+        ingest: float = 0,
+        files: Iterable[Location] = (),
+        labels: pd.Index | None = None,
     ) -> None:
-        """Closing the index closes `owned`. `ingest` is the seconds that making the store took."""
+        """Closing the index closes `owned`.
+
+        For a store that was just made, `ingest` is the seconds that this took, `files` are what
+        was read, and `labels` are the index of a source that is a pandas frame.
+        """
         store = source.store
         self._store = store
         self._source = source
         self._cluster = cluster
         self._ingest_seconds = ingest
+        self._inputs = store.url, *map(absolute, files)
+        self._labels = labels
         self._shards = Shards(cluster)
         self._lookup = Lookup(store)
         self._searcher = Searcher(store)
@@ -225,13 +238,16 @@ class Index:
         options = Options(method, error, seed, tables, bits, hamming, samples, groups, family)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, None, keywords, reading)
-        destination = Destination(output, stream, checkpoint)
+        # The output may be `previous`, which it brings up to date.
+        inputs = *self._inputs, *source.as_table, previous_store
+        destination = Destination(output, stream, checkpoint, inputs=inputs)
         if angle is None and cosine is None and radius is None:
             ranges = self._default_ranges(self._metric(metric), previous)
         else:
             ranges = Ranges.parse(self._metric(metric), angle, cosine, radius)
         request = self._request(ranges, options, destination, progress, exclude_self)
         request = request.with_top(top).with_columns("score", columns)
+        request = request.with_labels(self._labels if queries is None else labels_of(queries))
         if by is None:
             return runs.score(request, source, previous, previous_store)
         if any(given is not None for given in (queries, previous, previous_store)):
@@ -294,7 +310,8 @@ class Index:
         options = Options(method, seed=seed)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, None, keywords, reading)
-        destination = Destination(output, stream, checkpoint)
+        inputs = *self._inputs, *source.as_table
+        destination = Destination(output, stream, checkpoint, inputs=inputs)
         request = self._request(ranges, options, destination, progress)
         return runs.pairs(
             request.with_columns("pairs", columns), source, Listing(recall, max_pairs)
@@ -355,8 +372,10 @@ class Index:
         options = Options(method, seed=seed)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, None, keywords, reading)
-        request = self._request(ranges, options, Destination(output, stream, checkpoint), progress)
-        request = request.with_columns("knn", columns)
+        inputs = *self._inputs, *source.as_table
+        destination = Destination(output, stream, checkpoint, inputs=inputs)
+        request = self._request(ranges, options, destination, progress).with_columns("knn", columns)
+        request = request.with_labels(self._labels if queries is None else labels_of(queries))
         return runs.knn(request, source, whole("k", k), checked_recall(recall))
 
     @interruptible()
@@ -419,7 +438,8 @@ class Index:
         options = Options(method, seed=seed)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, None, keywords, reading)
-        request = self._request(ranges, options, Destination(checkpoint=checkpoint), progress)
+        destination = Destination(checkpoint=checkpoint, inputs=(*self._inputs, *source.as_table))
+        request = self._request(ranges, options, destination, progress)
         listing = Listing(recall, max_pairs)
         if k is None:
             return runs.graph(request, source, listing, include_self)
@@ -484,7 +504,9 @@ class Index:
         [True, False, True]
         """
         options = Options(method, seed=seed)
-        destination = Destination(output, stream, checkpoint, table or False)
+        other = replace(QuerySource.of(against, None, Reading(), reading), flag="against")
+        inputs = *self._inputs, *other.as_table
+        destination = Destination(output, stream, checkpoint, table or False, inputs)
         if preview and angle is None and cosine is None and radius is None:
             ranges = Ranges.everything(self._metric(metric))
         else:
@@ -497,7 +519,7 @@ class Index:
                     "--preview drops nothing, so takes no --prefer, --against or --table"
                 )
             return previews.dedupe(request)
-        other = replace(QuerySource.of(against, None, Reading(), reading), flag="against")
+        request = request.with_labels(self._labels)
         return selections.dedupe(request, other, Listing(recall, max_pairs), prefer)
 
     @interruptible()
@@ -546,7 +568,8 @@ class Index:
         """
         n = selections.checked_size(n, self.rows)
         options = Options(method, error, seed)
-        destination = Destination(output, stream, checkpoint, table or False)
+        inputs = *self._inputs, scores
+        destination = Destination(output, stream, checkpoint, table or False, inputs)
         if angle is not None or cosine is not None or radius is not None:
             ranges = Ranges.parse(self._metric(metric), angle, cosine, radius)
         elif scores is not None:
@@ -554,7 +577,8 @@ class Index:
         else:
             ranges = self._default_ranges(self._metric(metric))
         request = self._request(ranges, options, destination, progress)
-        return selections.sample(request.with_columns("sample", columns), n, scores)
+        request = request.with_columns("sample", columns).with_labels(self._labels)
+        return selections.sample(request, n, scores)
 
     @interruptible()
     def count(
@@ -608,7 +632,8 @@ class Index:
         options = Options(method, error, seed, tables, bits, hamming, samples, groups, family)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, file, keywords, reading)
-        request = self._request(ranges, options, Destination(output), progress, exclude_self)
+        destination = Destination(output, inputs=(*self._inputs, *source.as_lookup))
+        request = self._request(ranges, options, destination, progress, exclude_self)
         return answers.count(request.with_columns("count", columns), self._lookup, source)
 
     @interruptible()
@@ -671,13 +696,14 @@ class Index:
         options = Options(method, error, seed, tables, bits, hamming, samples, groups, family)
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, file, keywords, reading)
+        destination = Destination(output, inputs=(*self._inputs, *source.as_lookup))
         if k is not None and angle is None and cosine is None and radius is None:
             ranges = Ranges.everything(self._metric(metric))
-            request = self._request(ranges, options, Destination(output), progress, exclude_self)
+            request = self._request(ranges, options, destination, progress, exclude_self)
             request = request.with_columns("neighbors", columns)
             return answers.nearest(request, self._lookup, source, k)
         ranges = Ranges.parse(self._metric(metric), angle, cosine, radius)
-        request = self._request(ranges, options, Destination(output), progress, exclude_self)
+        request = self._request(ranges, options, destination, progress, exclude_self)
         request = request.with_columns("neighbors", columns)
         return answers.in_range(request, self._lookup, source, recall, k)
 
@@ -725,7 +751,8 @@ class Index:
         ranges = self._profile_ranges(metric, distances)
         options = Options(method, error, seed, tables, bits, hamming, samples, groups, family)
         source = QuerySource.of(queries, file, Reading(), reading)
-        request = self._request(ranges, options, Destination(output), progress, exclude_self)
+        destination = Destination(output, inputs=(*self._inputs, *source.as_lookup))
+        request = self._request(ranges, options, destination, progress, exclude_self)
         return answers.profile(request, self._lookup, source)
 
     @interruptible()
@@ -770,7 +797,8 @@ class Index:
         ranges = self._profile_ranges(metric, distances)
         options = Options(method, error, seed, tables, bits, hamming, samples, groups, family)
         source = QuerySource.of(queries, file, Reading(), reading)
-        request = self._request(ranges, options, Destination(output), progress, exclude_self)
+        destination = Destination(output, inputs=(*self._inputs, *source.as_lookup))
+        request = self._request(ranges, options, destination, progress, exclude_self)
         return plots.profile(answers.profile(request, self._lookup, source), ax)
 
     @interruptible()

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lshdask.api.requests import QuerySource
-from lshdask.core.errors import InputError, quoted, some, warn
+from lshdask.core.errors import InputError, quoted, some
 from lshdask.core.files import Location, locate
 from lshdask.core.metrics import Metric, Rows
 from lshdask.sources import keys, streams
@@ -31,6 +31,7 @@ class Resolved(NamedTuple):
     keys: np.ndarray
     queries: Rows
     usable: np.ndarray  # for each of the `queries`, which of those things it is
+    asked: np.ndarray  # for each thing, its position in what was given; a key may have many rows
     read: str | None = None  # how a file of vectors was read
 
 
@@ -76,18 +77,24 @@ class Lookup:
         return self._of_vectors(asked, metric, source.reading)
 
     def _are_keys(self, items: Any, metric: Metric) -> bool:
-        """Text is keys. So are integers, unless there are just as many as make a vector."""
+        """Text is keys. So are integers, unless there are just as many as make a vector.
+
+        Those are a vector only if they cannot well be keys, and are otherwise refused.
+        """
         if not all(isinstance(i, str | Integral | UUID) and not isinstance(i, bool) for i in items):
             return False
         packed = metric.name == "hamming" and str(getattr(items, "dtype", "")).endswith("int8")
         sizes = (self.store.dimensions, self.store.dimensions / 8 if packed else None)
         if len(items) not in sizes or not all(isinstance(item, Integral) for item in items):
             return True
-        texts = {str(item) for item in items}
-        if len(texts) == len(items) > 2 and texts <= set(self.keys):
-            warn(
-                f"these {len(items)} integers were taken for one vector, but each is also a key; "
-                f"give keys as text, or a vector as floats"
+        if metric.name == "hamming" and len(items) > 2 and set(items) <= {0, 1}:
+            return False
+        is_key = self._rows[0].get_indexer(pd.Index(map(str, items), dtype=object)) >= 0
+        # Among ids, some may be mistyped or out of date; but those would not be negative.
+        if is_key.all() or (is_key.any() and min(items) >= 0):
+            raise InputError(
+                f"these {len(items)} integers could be {len(items)} keys or one vector; give keys "
+                f"as text, as in [str(i) for i in ids], or a vector in a list, as in [vector]"
             )
         return False
 
@@ -106,7 +113,8 @@ class Lookup:
         ids = np.concatenate([np.empty(0, np.int64), *of_each_key])
         usable = metric.prepare(self.store.take(ids), np.arange(len(ids)), self.store.dimensions)
         queries = usable._replace(ids=ids[usable.ids])
-        return Resolved(self.store.source_rows(ids), self.keys[ids], queries, usable.ids)
+        asked = np.arange(len(wanted)).repeat(list(map(len, of_each_key)))
+        return Resolved(self.store.source_rows(ids), self.keys[ids], queries, usable.ids, asked)
 
     def _close_to(self, key: str) -> list[str]:
         # Tokenizers mark the start of a word, which people leave out.
@@ -132,7 +140,7 @@ class Lookup:
         origin = blocks[-1].origin
         has_choices = is_location(source) or origin.vectors
         read = origin.in_words(*vectors.shape) if has_choices else None
-        return Resolved(rows, np.asarray(names, object), queries, usable.ids, read)
+        return Resolved(rows, np.asarray(names, object), queries, usable.ids, rows, read)
 
     def _from_file(self, location: Location, metric: Metric, reading: Reading) -> Resolved:
         if not self._starts_with_key(location, reading):

@@ -1,5 +1,6 @@
 """A call's arguments, checked once and put in a few typed parts."""
 
+import os
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -7,8 +8,10 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
+import pandas as pd
+
 from lshdask.api.carrying import Carrier
-from lshdask.core.errors import InputError, warn
+from lshdask.core.errors import InputError
 from lshdask.core.files import Location
 from lshdask.core.options import Options, Ranges, whole
 from lshdask.core.progress import Progress
@@ -18,6 +21,7 @@ from lshdask.methods.estimator import Question
 from lshdask.operations.queries import Searcher
 from lshdask.operations.run import Run
 from lshdask.results.files import check_output, checkpoint_folder
+from lshdask.results.outputs import check_apart
 from lshdask.sources.blocks import READING_OPTIONS, Reading
 from lshdask.store.reader import Store
 from lshdask.store.source_table import SourceTable
@@ -31,12 +35,16 @@ class Destination:
     stream: bool = False  # whether it goes only there, a block at a time
     checkpoint: Location | None = None
     table: Location | bool = False  # where the kept rows go; True if they are to be returned
+    inputs: tuple[object, ...] = ()  # all that the call reads, which it must leave as it is
 
     def __post_init__(self) -> None:
         if self.output is not None:
             check_output(self.output)
         elif self.stream:
             raise InputError("stream=True needs an output to write to")
+        if not isinstance(self.table, bool):
+            check_output(self.table)
+        check_apart([self.output, self.table, self.checkpoint], self.inputs)
 
     @property
     def scratch(self) -> str | None:
@@ -62,6 +70,17 @@ class QuerySource:
     def is_read_as_it_is(self) -> bool:
         """Whether the user said nothing of how to read it."""
         return not any(_is_given(getattr(self.reading, name)) for name in READING_OPTIONS)
+
+    @property
+    def as_table(self) -> tuple[object, ...]:
+        """What is read for a second table."""
+        return self.queries, self.reading.keys
+
+    @property
+    def as_lookup(self) -> tuple[object, ...]:
+        """What is read by `count` and its like, for which a text is a key and not a file's name."""
+        path = self.queries if isinstance(self.queries, os.PathLike) else None
+        return path, self.file, self.reading.keys
 
     @classmethod
     def of(
@@ -109,6 +128,7 @@ class Request:
     ingest_seconds: float
     source: SourceTable  # that of the run's store
     carrier: Carrier = field(default_factory=Carrier)
+    labels: pd.Index | None = None  # of the frame whose rows the result's `row` numbers
     started: float = field(default_factory=time.perf_counter)
 
     @property
@@ -143,17 +163,21 @@ class Request:
         """This request, with some of the source's columns to be carried by its result."""
         return replace(self, carrier=Carrier(command, names))
 
+    def with_labels(self, labels: pd.Index | None) -> "Request":
+        """This request, whose result has a record for each row, and takes a frame's index."""
+        return replace(self, labels=labels)
+
     def exactly(self) -> "Request":
         options = replace(self.run.options, method="exact")
         return replace(self, run=replace(self.run, options=options))
 
-    def warn_if_self_is_excluded(self) -> None:
+    def check_no_self_is_excluded(self) -> None:
         """For queries that are not rows of the store."""
         if self.exclude_self:
-            warn(
-                "exclude_self has no effect, as these queries are vectors and not rows of the "
-                "store: a stored row that equals one of them still counts. Ask by key to leave "
-                "a row out"
+            raise InputError(
+                "exclude_self cannot apply, as these queries are vectors and not rows of the "
+                "store: a stored row that equals one of them would still count. Ask by key to "
+                "leave a row out"
             )
 
 

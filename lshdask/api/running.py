@@ -76,7 +76,10 @@ def _second_table(
     check_dimensions(other.dimensions, run.store)
     check_ranges(ranges, other.rounding)
     if other.fingerprint == run.store.fingerprint:
-        warn(f"--{source.flag} is the very same table as the source, so each row will find itself")
+        same = f"--{source.flag} is the very same table as the source"
+        if source.flag == "against":
+            raise InputError(f"{same}, so every row would be dropped; leave it out")
+        warn(f"{same}, so each row will find itself")
     progress.announce(printable(f"Read {source.flag}: {facts.how_read(other)}"))
     return table
 

@@ -39,7 +39,7 @@ def score(
     earlier = None if previous is None else files.read_scores(previous, ["row", "count", "high"])
     with running(request, source) as run:
         if run.other:
-            request.warn_if_self_is_excluded()
+            request.check_no_self_is_excluded()
         with request.progress:
             if earlier is None:
                 scores = sorting.score(run, request.destination.new_store)

@@ -30,7 +30,7 @@ def dedupe(
     request = request.for_recall("dedupe", listing.recall)
     ranges = request.run.question.ranges
     request.check_no_band("dedupe")
-    _check_table(request, against.queries)
+    _check_table(request)
     preference = None if prefer is None else Preference.parse(prefer)
     order = preference.order(request.source) if preference else np.arange(request.run.store.rows)
     with running(request, against, lists_pairs=True) as run:
@@ -58,7 +58,7 @@ def checked_size(n: int, rows: int) -> int:
 
 def sample(request: Request, n: int, scores: Location | pd.DataFrame | None) -> pd.DataFrame:
     """With `scores`, the request's ranges pick one of theirs, unless they are `everything`."""
-    _check_table(request, scores)
+    _check_table(request)
     with running(request, None) as run:
         if scores is None:
             estimator, counts, made = _scored_now(request, run)
@@ -119,18 +119,10 @@ def _check_one_range(spans: Iterable[tuple[float, ...]]) -> None:
         raise InputError("sample takes the counts of one range that starts at zero; name one")
 
 
-def _check_table(request: Request, other_input: object) -> None:
-    """Refuse, before any work, a table that cannot be made or written."""
-    table, source = request.destination.table, request.source
-    if table is False:
-        return
-    if source.provenance.has_columns:
-        source.check()
-    if table is not True:
-        known = source.provenance
-        named = source.store.attributes["source"]
-        inputs = source.store.url, named, known.source, known.reading.keys, other_input
-        kept_rows.check_table(table, (*inputs, request.destination.output))
+def _check_table(request: Request) -> None:
+    """Refuse, before any work, a table whose source can no longer give its columns."""
+    if request.destination.table is not False and request.source.provenance.has_columns:
+        request.source.check()
 
 
 def _deliver(

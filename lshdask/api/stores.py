@@ -13,6 +13,7 @@ from lshdask.core.metrics import metric_named
 from lshdask.core.options import whole
 from lshdask.core.progress import Progress
 from lshdask.core.scratch import temporary_store
+from lshdask.results.outputs import check_apart
 from lshdask.sources.blocks import Reading
 from lshdask.sources.reading import describe, is_location
 from lshdask.store.borrowing import loan_of
@@ -70,7 +71,7 @@ def ingest(
     shard_size
         Rows in a shard. The default follows from the workers' memory.
     overwrite
-        Replace an existing store. Nothing else is ever replaced.
+        Replace an existing store, unless it is the source. Nothing else is ever replaced.
     limit, skip_invalid, allow_missing_chunks, tensor, key_column, vector_column, encoding
         How to read the source; see docs/inputs.md.
     client, scheduler, workers
@@ -84,12 +85,15 @@ def ingest(
     ...     index.rows, index.dimensions
     (2, 2)
     """
+    from lshdask.api.delivery import labels_of
     from lshdask.api.index import Index
     from lshdask.runtime.cluster import Cluster
     from lshdask.runtime.ingesting import written
 
     if store is not None and not copy:
         raise InputError("copy=False is for a temporary store; one that is kept needs its own copy")
+    inputs = [given for given in (source, keys) if is_location(given)]
+    check_apart([scratch if store is None else store], inputs)
     started = time.perf_counter()
     reading = Reading(
         keys, tensor, key_column, vector_column, encoding, limit, skip_invalid, allow_missing_chunks
@@ -108,7 +112,8 @@ def ingest(
             if _is_large_file(source):  # a question is sure to follow
                 cluster.compile_beside()
         made = written(source, store, reading, metric, cluster, shown, shard_rows, overwrite, loan)
-        return Index(made, cluster, owned.pop_all(), time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        return Index(made, cluster, owned.pop_all(), seconds, inputs, labels_of(source))
 
 
 def _is_large_file(source: object) -> bool:

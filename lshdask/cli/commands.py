@@ -1,7 +1,6 @@
 """One function for each command."""
 
 import json
-import os
 from argparse import Namespace
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,6 @@ from lshdask.api import stores
 from lshdask.api.requests import checked_recall, checked_top
 from lshdask.cli import printing
 from lshdask.core.errors import InputError
-from lshdask.core.files import absolute
 from lshdask.core.metrics import metric_named
 from lshdask.core.options import Options, Ranges, whole
 from lshdask.methods.registry import method_for
@@ -18,7 +16,7 @@ from lshdask.results import files as results
 from lshdask.results import previews, wording
 from lshdask.results.by_column import Preference, checked_column
 from lshdask.results.columns import checked_names
-from lshdask.results.kept_rows import check_table
+from lshdask.results.outputs import check_apart
 from lshdask.results.tables import facts_of
 from lshdask.sources.blocks import READING_OPTIONS, Reading
 from lshdask.store.copying import is_store
@@ -31,6 +29,7 @@ _RANGE = ("angle", "cosine", "radius", "metric", "exclude_self")
 _OPTIONS = tuple(field.name for field in fields(Options))
 _CLUSTER = ("scheduler", "workers")
 _INPUTS = ("source", "keys", "queries", "queries_keys", "against", "against_keys", "scores")
+_OUTPUTS = ("output", "table", "checkpoint")
 _ANGLE_DECIMALS = 4  # of degrees; any further are the rounding of float32
 
 
@@ -61,12 +60,6 @@ def _second_reading(args: Namespace, flag: str) -> dict[str, Any]:
     return {name.removeprefix(f"{flag}_"): value for name, value in flagged.items()}
 
 
-def _check_output(output: str, *inputs: str | None) -> None:
-    for given in filter(None, inputs):
-        if os.path.realpath(absolute(given)) == os.path.realpath(absolute(output)):
-            raise InputError(f"the output {output} is also an input; choose another name")
-
-
 def _check_columns(args: Namespace, reading: Reading) -> None:
     """Refuse a column that the source lacks, or for which the result has no room."""
     names = list(checked_names(args.command, getattr(args, "columns", None)))
@@ -82,12 +75,10 @@ def _check_columns(args: Namespace, reading: Reading) -> None:
 
 def _index(args: Namespace, scratch: str | None = None) -> "Index":
     """The source as it is if it is a store, or else in a temporary one."""
-    inputs = _given(args, *_INPUTS).values()
-    if args.output:
-        _check_output(args.output, *inputs)
-        results.check_output(args.output)
-    if getattr(args, "table", None):
-        check_table(args.table, [*inputs, args.output])
+    # The API checks these too, but only once the source has been read.
+    for output in _given(args, "output", "table").values():
+        results.check_output(output)
+    check_apart(_given(args, *_OUTPUTS).values(), _given(args, *_INPUTS).values())
     stored = is_store(args.source)
     reading = {} if stored and getattr(args, "queries", None) else _given(args, *READING_OPTIONS)
     if stored and not reading and args.shard_size is None:
@@ -208,7 +199,6 @@ def info(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    _check_output(args.output, args.result, args.against)
     from lshdask.report.writing import write_report
 
     write_report(args.result, args.output, against=args.against)

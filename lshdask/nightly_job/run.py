@@ -16,6 +16,7 @@ from lshdask.nightly_job.records import Record
 from lshdask.nightly_job.settings import Job
 from lshdask.nightly_job.source import is_current
 from lshdask.results.findings import find
+from lshdask.results.outputs import check_apart
 
 
 class Rejected(LshdaskError):
@@ -69,6 +70,8 @@ def _run(job: Job, progress: bool | None) -> Record:
     run = records.new_run()
     folder = f"{job.folder}/runs/{run}"
     own = f"{folder}/run.json"
+    written = [f"{job.folder}/latest.json", own, f"{folder}/density.parquet"]
+    check_apart(written, [job.source, job.ingest.get("keys")])
     make_folder(*locate(folder))
     records.write(own, {"run": run, "status": "started"})
     try:

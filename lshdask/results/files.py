@@ -102,13 +102,14 @@ def _as_cells(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
     return pa.array([value and _cell(value) for value in values], pa.large_string())
 
 
-def would_alter(block: pa.Table, location: Location) -> bool:
-    """Whether writing these records there would change some text, to make it harmless."""
+def first_altered(block: pa.Table, location: Location) -> str | None:
+    """A text that writing these records there would change, to make it harmless."""
     if _suffix(location) not in _TEXT:
-        return False
+        return None
     columns = (column for column in block.columns if not pa.types.is_primitive(column.type))
     values = chain.from_iterable(column.to_pylist() for column in columns)
-    return any(isinstance(value, str) and _cell(value) != value for value in values)
+    altered = (value for value in values if isinstance(value, str) and _cell(value) != value)
+    return next(altered, None)
 
 
 def _cell(text: str) -> str:

@@ -1,7 +1,6 @@
 """`--table`: the rows that `dedupe` or `sample` keeps, with all of the source's columns."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import TypeVar
@@ -10,10 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lshdask.core.errors import InputError, redact, warn
-from lshdask.core.files import Location, absolute
+from lshdask.core.errors import InputError, quoted
+from lshdask.core.files import Location
 from lshdask.results import files, tables
-from lshdask.sources.reading import is_location
 from lshdask.sources.tables.column_types import widest
 from lshdask.store.reader import Store
 from lshdask.store.source_table import SourceTable
@@ -27,46 +25,23 @@ class _TypesDiffer(Exception):
     """A later block of the source does not fit the types of the first."""
 
 
-def check_table(table: Location, others: Iterable[object]) -> None:
-    """Refuse a table that could not be written, or would replace or join one of a call's files."""
-    files.check_output(table)
-    path = os.path.realpath(absolute(table))
-    for other in others:
-        if not is_location(other):
-            continue
-        other_path = os.path.realpath(absolute(other))
-        if path == other_path:
-            raise InputError(
-                f"--table {redact(str(table))} is also the source, an input or the output of this "
-                f"command; choose another name"
-            )
-        if path.startswith(other_path + os.sep):
-            raise InputError(
-                f"--table {redact(str(table))} lies in the input {redact(str(other))}, and would "
-                f"become a part of it; choose another folder"
-            )
-
-
 def write_table(source: SourceTable, keep: np.ndarray, location: Location) -> None:
     """Write the rows of the mask `keep` [id], a block at a time, and whole or not at all."""
-    is_altered = False
 
-    def watched(blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        nonlocal is_altered
+    def unaltered(blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
         for block in blocks:
-            is_altered = is_altered or files.would_alter(block, location)
+            if text := files.first_altered(block, location):
+                raise InputError(
+                    f"{location} cannot hold the text {quoted(text)} as it is, as a spreadsheet "
+                    f"could run it as a formula, or it has a control character such as a line "
+                    f"break; give --table a .parquet file, which keeps all text"
+                )
             yield block
 
     def write(blocks: Iterator[pa.Table]) -> None:
-        files.write_blocks(watched(blocks), None, location)
+        files.write_blocks(unaltered(blocks), None, location)
 
     _made_from_blocks(source, keep, write)
-    if is_altered:
-        warn(
-            f"in {redact(str(location))}, text that a spreadsheet would run as a formula starts "
-            f"with an apostrophe, and control characters such as line breaks are spelled out; a "
-            f".parquet table keeps all text as it is"
-        )
 
 
 def as_frame(source: SourceTable, keep: np.ndarray) -> pd.DataFrame:

@@ -31,8 +31,8 @@ def of_reading(
     source: object, reading: Reading, has_columns: bool, stamp: str | None
 ) -> Provenance:
     """Of a source that has just been read."""
-    if not has_columns:
-        return Provenance(None, Reading(), has_columns)
+    if not has_columns and not is_location(source):
+        source = None  # so that it is not kept in memory for nothing
     if is_location(source) and not hub.is_model(source):
         source = absolute(source)
     # Given keys are not read again. But their file is no part of a folder that holds it.

@@ -183,8 +183,17 @@ def test_integer_keys_may_be_asked_for_as_integers(ingest):
     for asked in (107, [107], np.array([107]), pd.Series([107]), range(107, 108)):
         assert index.count(asked, angle=60)["row"].tolist() == [7]
     assert index.neighbors([107, 103], k=1)["key"].tolist() == ["107", "103"]
-    with pytest.warns(LshdaskWarning, match="taken for one vector, but each is also a key"):
-        assert len(index.count(list(range(100, 124)), angle=60)) == 1
+
+
+@pytest.mark.parametrize("last", [15, 3, 999], ids=["distinct", "repeated", "unknown"])
+def test_integers_that_could_be_keys_or_a_vector_are_refused(ingest, last):
+    index, ids = ingest(VECTORS[:40, :16]), [*range(15), last]
+    for ask in (index.count, index.neighbors):
+        with pytest.raises(InputError, match="could be 16 keys or one vector; give keys as text"):
+            ask(np.array(ids), angle=60)
+    assert len(index.count([str(i) for i in range(16)], angle=60)) == 16
+    assert len(index.count([ids], angle=60)) == 1
+    assert len(index.count([*ids[1:], -1], angle=60)) == 1
 
 
 @pytest.mark.parametrize(

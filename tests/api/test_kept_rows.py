@@ -215,12 +215,19 @@ def test_a_column_whose_type_widens_late_is_written_whole(cli):
 
 def test_a_source_with_no_columns_gives_keys_and_vectors(cli, file):
     file("=cake 1 0\npie 1 0.01\nbook 0 1\n", "glove.txt")
-    for name in ("t.parquet", "t.csv"):
-        code, _, warned = cli("dedupe", "glove.txt", "--angle", 5, "--table", name)
-        assert (code, "apostrophe" in warned) == (0, name == "t.csv")
+    assert cli("dedupe", "glove.txt", "--angle", 5, "--table", "t.parquet")[0] == 0
     expected = [{"key": "=cake", "vector": [1, 0]}, {"key": "book", "vector": [0, 1]}]
     assert pq.read_table("t.parquet").to_pylist() == expected
-    assert pd.read_csv("t.csv")["key"].tolist() == ["'=cake", "book"]
+
+
+@pytest.mark.parametrize("text", ["=1+1", "- a list", "two\nlines"])
+def test_a_table_never_alters_the_sources_text(ingest, tmp_path, text):
+    index = ingest(pd.DataFrame({"text": ["plain", text], "vector": [[1.0, 0], [0, 1.0]]}))
+    with pytest.raises(InputError, match=r"cannot hold the text.*\.parquet"):
+        index.dedupe(angle=5, table=tmp_path / "t.csv")
+    assert not (tmp_path / "t.csv").exists()
+    index.dedupe(angle=100, table=tmp_path / "t.csv")  # which drops that row
+    assert pd.read_csv(tmp_path / "t.csv")["text"].tolist() == ["plain"]
 
 
 def test_the_summaries_count_the_matches_and_show_texts(cli):
@@ -243,7 +250,7 @@ def test_the_summaries_count_the_matches_and_show_texts(cli):
         ("dedupe --angle 9 -o r.csv --prefer rank", "has no column 'rank'"),
         ("dedupe --angle 9 -o r.csv --prefer tags", "needs a column of single values"),
         ("dedupe --angle 9 --table data/docs.parquet", "would become a part of it"),
-        ("dedupe --angle 9 --table r.csv -o r.csv", "is also the source, an input or the output"),
+        ("dedupe --angle 9 --table r.csv -o r.csv", "two outputs are both r.csv"),
         ("dedupe --angle 9 --table t.txt", "must end in .parquet"),
         ("dedupe -o r.csv", "--preview"),
         ("dedupe --angle 9", "say what to write"),

@@ -76,7 +76,7 @@ def test_the_flags_are_keywords_in_python(ingest):
 def test_vectors_have_no_self_to_exclude(ingest):
     index = ingest(TUNED)
     for ask in (index.neighbors, index.count, index.score):
-        with pytest.warns(LshdaskWarning, match="exclude_self has no effect"):
+        with pytest.raises(InputError, match="exclude_self cannot apply"):
             ask(queries=TUNED[:3], angle=60, exclude_self=True)
 
 
@@ -104,3 +104,8 @@ def test_a_header_among_the_keys_never_shifts_them(ingest, tmp_path, limit):
 def test_queries_that_are_the_source_itself_are_warned_of(ingest):
     with pytest.warns(LshdaskWarning, match="very same table"):
         ingest(TUNED).pairs(angle=10, queries=TUNED)
+
+
+def test_a_table_is_not_deduplicated_against_itself(ingest):
+    with pytest.raises(InputError, match="every row would be dropped"):
+        ingest(TUNED).dedupe(angle=10, against=TUNED)
