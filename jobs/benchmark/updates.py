@@ -15,6 +15,7 @@ import lshdask
 from jobs.benchmark.data import Data, Setting, unit
 from jobs.benchmark.figures import Table, duration
 from jobs.benchmark.measure import LSHDASK, accuracy, compile_kernels, run
+from lshdask.nightly_job.run import Rejected
 
 _NIGHTS = 30
 _CALM_ROWS = 60_000
@@ -142,7 +143,12 @@ def _calm_nights(data: Data, folder: Path, seed: int) -> Iterator[dict[str, Any]
     for _ in range(_NIGHTS + 1):
         _save(folder / "v.npy", data.vectors, present)
         np.savetxt(folder / "keys.txt", present, "row%d")
-        yield lshdask.nightly(job, progress=False)
+        try:
+            record = lshdask.nightly(job, progress=False)
+        except Rejected as alarm:
+            record = alarm.record
+            lshdask.nightly(job, accept=True)  # so that the next night is set against this one
+        yield record
         leaving, coming = rng.integers(1, int(_CALM_CHANGE * len(present)), size=2)
         arrivals, unused = np.split(unused, [coming])
         present = np.concatenate([rng.permutation(present)[leaving:], arrivals])
