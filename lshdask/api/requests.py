@@ -20,7 +20,7 @@ from lshdask.hashing import family_name
 from lshdask.methods.estimator import Question
 from lshdask.operations.queries import Searcher
 from lshdask.operations.run import Run
-from lshdask.results.files import check_output, checkpoint_folder
+from lshdask.results.files import check_output, check_table, checkpoint_folder
 from lshdask.results.outputs import check_apart
 from lshdask.sources.blocks import READING_OPTIONS, Reading
 from lshdask.store.reader import Store
@@ -43,7 +43,7 @@ class Destination:
         elif self.stream:
             raise InputError("stream=True needs an output to write to")
         if not isinstance(self.table, bool):
-            check_output(self.table)
+            check_table(self.table)
         check_apart([self.output, self.table, self.checkpoint], self.inputs)
 
     @property

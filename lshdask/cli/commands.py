@@ -76,8 +76,10 @@ def _check_columns(args: Namespace, reading: Reading) -> None:
 def _index(args: Namespace, scratch: str | None = None) -> "Index":
     """The source as it is if it is a store, or else in a temporary one."""
     # The API checks these too, but only once the source has been read.
-    for output in _given(args, "output", "table").values():
-        results.check_output(output)
+    if args.output:
+        results.check_output(args.output)
+    if getattr(args, "table", None):
+        results.check_table(args.table)
     check_apart(_given(args, *_OUTPUTS).values(), _given(args, *_INPUTS).values())
     stored = is_store(args.source)
     reading = {} if stored and getattr(args, "queries", None) else _given(args, *READING_OPTIONS)

@@ -1,6 +1,8 @@
 """What a column of the source says about the rows: their order of preference, or their labels."""
 
+import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshdask.core.errors import InputError, quoted
-from lshdask.sources.tables.column_types import text_of
+from lshdask.sources.tables.column_types import is_text, text_of
+from lshdask.sources.text.numbers import NUMBER, decimal_point, parse_slowly, with_point
+from lshdask.store.cell_types import GAPS
 from lshdask.store.source_table import SourceTable
 
 _DIRECTIONS = {"highest": "descending", "lowest": "ascending"}
+# Such as $5, 12 kg, 1 200 and 1/2/2024, whose order as text is not that of their values.
+_LIKE_NUMBER = re.compile(r"\W{0,3}\d[\d\s.,'/]*+\D{0,8}")
 _LISTED_LABELS = 100  # the most common, of which the facts have figures
 
 
@@ -43,6 +49,8 @@ class Preference:
         if pa.types.is_dictionary(values.type):
             # An ordered category, such as low < medium < high, has its order in its numbers.
             values = values.indices if values.type.ordered else values.dictionary_decode()
+        if is_text(values.type):
+            values = _by_number_if_numeric(values, self.column)
         order = pc.array_sort_indices(values, order=_DIRECTIONS[self.direction])
         return order.to_numpy().astype(np.int64)
 
@@ -83,6 +91,30 @@ class Labels:
                 }
             )
         return {"by": self.column, "label_count": len(sizes), "labels": listed}
+
+
+def _by_number_if_numeric(texts: pa.Array, column: str) -> pa.Array:
+    """For text that is mostly numbers, each cell's rank among them; otherwise the text itself."""
+    encoded = pc.utf8_trim_whitespace(texts).dictionary_encode()
+    cells = encoded.dictionary.to_pylist()
+    counts = np.bincount(encoded.indices.drop_null(), minlength=len(cells))
+    filled = {cell: count for cell, count in zip(cells, counts) if cell.lower() not in GAPS}
+    numeric = [cell for cell in filled if NUMBER.fullmatch(cell) or _LIKE_NUMBER.fullmatch(cell)]
+    if not numeric or 2 * sum(filled[cell] for cell in numeric) < sum(filled.values()):
+        return texts
+    about = f"--prefer ranks {quoted(column)} by number, but"
+    try:
+        point = decimal_point(numeric)
+    except InputError as error:
+        raise InputError(f"{about} {error}") from None
+    for cell in filled:
+        if fault := parse_slowly([cell], point, np.empty(1)):
+            raise InputError(f"{about} a cell {fault}; mend it, or leave it empty")
+    numbers = {cell: Decimal(with_point(cell)) for cell in filled}  # which holds long ids exactly
+    in_order = sorted({number for number in numbers.values() if not number.is_nan()})
+    ranks = {number: rank for rank, number in enumerate(in_order)}
+    of_cells = [ranks.get(numbers[cell]) if cell in numbers else None for cell in cells]
+    return pa.array(of_cells, pa.int64()).take(encoded.indices)
 
 
 def _single_values(source: SourceTable, column: str, flag: str) -> pa.Array:

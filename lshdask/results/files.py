@@ -19,20 +19,35 @@ from lshdask.core.errors import InputError, printable
 from lshdask.core.files import Location, absolute, check_writable, locate, replacing
 from lshdask.results.tables import FORMAT, TAG, asking_rows, facts_of, frame, with_facts
 from lshdask.sources import hub, streams
-from lshdask.sources.tables.column_types import text_of
+from lshdask.sources.tables.column_types import as_python, is_number, is_text, text_of
+from lshdask.sources.tables.records import JSON_TEXT
 
-_FORMULA = re.compile(r"\s*[-=+@＝＋－＠]")
-_TEXT = {".csv": ",", ".tsv": "\t"}
+JSON_LINES = ".jsonl"
+SEPARATORS = {".csv": ",", ".tsv": "\t"}
+
+_RECORDS_AT_ONCE = 1024  # that are held as Python's objects
+_FORMULA = r"^[\s\pZ]*[-=+@＝＋－＠]"
+_NUMBER = r"[-+]?([0-9][0-9.]*|[.,][0-9]+|inf|infinity|nan)(e[-+]?[0-9]+)?%?"
+_NO_FORMULA = rf"(?i)^\s*(-|{_NUMBER}([\s,;|]+{_NUMBER})*)\s*$"  # a dash, a number or a vector
+# What could steer a terminal or reorder a line. Tabs and line breaks do neither.
+_CONTROL = "[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\u202a-\u202e\u2066-\u2069]"
 
 
-def _suffix(location: Location) -> str:
+def suffix_of(location: Location) -> str:
     return os.path.splitext(os.fspath(location))[1].lower()
 
 
 def check_output(location: Location) -> None:
-    """Refuse, before any work, an output that could not be written."""
-    if _suffix(location) not in (".parquet", ".pq", *_TEXT):
+    """Refuse, before any work, a result that could not be written."""
+    if suffix_of(location) not in (".parquet", ".pq", *SEPARATORS):
         raise InputError(f"the output {location} must end in .parquet, .csv or .tsv")
+    check_writable(location)
+
+
+def check_table(location: Location) -> None:
+    """The same for the source's own rows."""
+    if suffix_of(location) not in (".parquet", ".pq", JSON_LINES, *SEPARATORS):
+        raise InputError(f"the table {location} must end in .parquet, .jsonl, .csv or .tsv")
     check_writable(location)
 
 
@@ -55,8 +70,10 @@ def write_blocks(
     rest = iter(blocks)
     first = next(rest)
     with replacing(location) as file:
-        if separator := _TEXT.get(_suffix(location)):
+        if separator := SEPARATORS.get(suffix_of(location)):
             _write_text(file, chain([first], rest), separator)
+        elif suffix_of(location) == JSON_LINES:
+            _write_json_lines(file, chain([first], rest))
         else:
             schema = first.schema
             if facts is not None:
@@ -87,34 +104,63 @@ def _write_text(file: IO[bytes], blocks: Iterable[pa.Table], separator: str) -> 
     text = io.TextIOWrapper(file, "utf-8-sig", newline="")
     for number, block in enumerate(blocks):
         table = frame([pa.table(list(map(_as_cells, block.columns)), block.column_names)])
-        header = list(map(_cell, block.column_names)) if number == 0 else False
+        names = _harmless(pa.array(block.column_names)).to_pylist()
+        header = names if number == 0 else False
         table.to_csv(text, sep=separator, index=False, header=header, quoting=csv.QUOTE_NONNUMERIC)
     text.detach()
 
 
+def _write_json_lines(file: IO[bytes], blocks: Iterable[pa.Table]) -> None:
+    for batch in chain.from_iterable(block.to_batches(_RECORDS_AT_ONCE) for block in blocks):
+        if JSON_TEXT in batch.schema.names:
+            lines = batch[JSON_TEXT].to_pylist()
+        else:
+            rows = zip(*map(as_python, batch.columns))
+            records = (dict(zip(batch.schema.names, row)) for row in rows)
+            lines = [json.dumps(record, default=text_of, ensure_ascii=False) for record in records]
+        file.writelines(f"{line}\n".encode() for line in lines)
+
+
 def _as_cells(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
-    """Numbers, truth values and times as they are, and all else as harmless text."""
+    """Numbers, truth values and moments as they are, and all else as harmless text."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
+    if is_number(column.type) or column.type == pa.bool_() or pa.types.is_timestamp(column.type):
         return column
-    values = map(text_of, column.to_pylist())
-    return pa.array([value and _cell(value) for value in values], pa.large_string())
+    if not is_text(column.type):
+        values = chain.from_iterable(map(as_python, column.chunks))
+        column = pa.array(map(text_of, values), pa.large_string())
+    return _harmless(column)
 
 
-def first_altered(block: pa.Table, location: Location) -> str | None:
-    """A text that writing these records there would change, to make it harmless."""
-    if _suffix(location) not in _TEXT:
-        return None
-    columns = (column for column in block.columns if not pa.types.is_primitive(column.type))
-    values = chain.from_iterable(column.to_pylist() for column in columns)
-    altered = (value for value in values if isinstance(value, str) and _cell(value) != value)
-    return next(altered, None)
-
-
-def _cell(text: str) -> str:
+def _harmless(texts: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
     """Text that no spreadsheet runs as a formula, and no terminal as an escape."""
-    return "'" * bool(_FORMULA.match(text)) + printable(text)
+    if not pc.any(_are_harmful(texts)).as_py():
+        return texts
+    cells = [
+        text and ("'" if is_formula else "") + re.sub(_CONTROL, lambda c: printable(c[0]), text)
+        for text, is_formula in zip(texts.to_pylist(), _are_formulas(texts).to_pylist())
+    ]
+    return pa.array(cells, pa.large_string())
+
+
+def _are_formulas(texts: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
+    start_like_one = pc.match_substring_regex(texts, _FORMULA)
+    return pc.and_not(start_like_one, pc.match_substring_regex(texts, _NO_FORMULA))
+
+
+def _are_harmful(texts: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
+    return pc.or_(_are_formulas(texts), pc.match_substring_regex(texts, _CONTROL))
+
+
+def would_alter(block: pa.Table) -> bool:
+    """Whether a CSV file would have some of this text changed, to make it harmless."""
+    for column in block.columns:
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        if is_text(column.type) and pc.any(_are_harmful(column)).as_py():
+            return True
+    return False
 
 
 def is_result(source: Location) -> bool:

@@ -1,79 +1,66 @@
 """`--table`: the rows that `dedupe` or `sample` keeps, with all of the source's columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lshdask.core.errors import InputError, quoted
+from lshdask.core.errors import InputError, warn
 from lshdask.core.files import Location
 from lshdask.results import files, tables
-from lshdask.sources.tables.column_types import widest
+from lshdask.sources.blocks import Form
 from lshdask.store.reader import Store
 from lshdask.store.source_table import SourceTable
-
-Made = TypeVar("Made")
 
 _BLOCK_BYTES = 2**25  # that are written at once, as one of Parquet's row groups
 
 
-class _TypesDiffer(Exception):
-    """A later block of the source does not fit the types of the first."""
-
-
 def write_table(source: SourceTable, keep: np.ndarray, location: Location) -> None:
-    """Write the rows of the mask `keep` [id], a block at a time, and whole or not at all."""
+    """Write the rows of the mask `keep` [id], a block at a time, and whole or not at all.
 
-    def unaltered(blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    A file of text gets each cell as the source spelled it.
+    """
+    is_sheet = files.suffix_of(location) in files.SEPARATORS
+    is_json = files.suffix_of(location) == files.JSON_LINES
+    is_altered = False
+
+    def watched(blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        nonlocal is_altered
         for block in blocks:
-            if text := files.first_altered(block, location):
-                raise InputError(
-                    f"{location} cannot hold the text {quoted(text)} as it is, as a spreadsheet "
-                    f"could run it as a formula, or it has a control character such as a line "
-                    f"break; give --table a .parquet file, which keeps all text"
-                )
+            is_altered = is_altered or (is_sheet and files.would_alter(block))
             yield block
 
-    def write(blocks: Iterator[pa.Table]) -> None:
-        files.write_blocks(unaltered(blocks), None, location)
-
-    _made_from_blocks(source, keep, write)
+    form = Form.JSON if is_json else Form.STORED
+    blocks = _kept(source, keep, form, typed=not (is_sheet or is_json))
+    try:
+        files.write_blocks(watched(blocks), None, location)
+    except pa.ArrowNotImplementedError as error:
+        raise InputError(
+            f"{location} cannot hold one of the source's columns ({error}); write a .jsonl table"
+        ) from None
+    if is_altered:
+        warn(
+            f"in {location}, text that a spreadsheet would run as a formula starts with an "
+            f"apostrophe, and control characters are spelled out; a .parquet or .jsonl table "
+            f"keeps all text as it is"
+        )
 
 
 def as_frame(source: SourceTable, keep: np.ndarray) -> pd.DataFrame:
     """The same rows in memory. Those of a pandas frame keep its index and its types."""
     given = source.provenance.source
     if not isinstance(given, pd.DataFrame):
-        return _made_from_blocks(source, keep, tables.frame)
-    for _ in source.cells(()):
-        pass  # which refuses a frame that has been changed since
+        return tables.frame(_kept(source, keep, Form.STORED, typed=True))
+    source.columns(())  # which refuses a frame that has been changed since
     return given.iloc[source.store.source_rows(np.flatnonzero(keep))].copy()
 
 
-def _made_from_blocks(
-    source: SourceTable, keep: np.ndarray, make: Callable[[Iterator[pa.Table]], Made]
-) -> Made:
-    """Most tables have the same types throughout. Any other is read once more, to find them."""
+def _kept(source: SourceTable, keep: np.ndarray, form: Form, typed: bool) -> Iterator[pa.Table]:
     if not source.provenance.has_columns:
-        return make(_gathered(_keys_and_vectors(source.store), keep))
-    try:
-        return make(_read_ahead(_gathered(_typed_blocks(source, None), keep)))
-    except _TypesDiffer:
-        schema = reduce(widest, (cells.schema() for cells in source.cells()))
-    return make(_read_ahead(_gathered(_typed_blocks(source, schema), keep)))
-
-
-def _typed_blocks(source: SourceTable, schema: pa.Schema | None) -> Iterator[pa.Table]:
-    """All the rows in this schema, or with None in that of the first block."""
-    for cells in source.cells():
-        schema = schema or cells.schema()
-        if not widest(schema, cells.schema()).equals(schema):
-            raise _TypesDiffer
-        yield cells.cast(schema)
+        return _gathered(_keys_and_vectors(source.store), keep)
+    return _read_ahead(_gathered(source.blocks(None, form, typed), keep))
 
 
 def _keys_and_vectors(store: Store) -> Iterator[pa.Table]:

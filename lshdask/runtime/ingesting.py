@@ -1,7 +1,8 @@
 """Fill a store's draft: on the workers where the source can be split, and else in the client.
 
 A worker reads a part and says how many rows it has. That gives the next part its place, and the
-worker then writes the chunks that are wholly its own, and sends the rows at its ends.
+worker then writes the chunks that are wholly its own, and sends the rows at its ends. Each part's
+columns are chosen from its own rows. If the choices differ, the client reads the table as a whole.
 """
 
 from collections import deque
@@ -19,11 +20,13 @@ from lshdask.core.files import Location
 from lshdask.core.progress import Progress
 from lshdask.runtime.cluster import Cluster
 from lshdask.sources import keys
-from lshdask.sources.blocks import Block, Origin, Reading
+from lshdask.sources.blocks import Origin, Reading
 from lshdask.sources.checking import Checked, checked, with_given_keys
 from lshdask.sources.reading import describe
 from lshdask.sources.splitting import Part, split
 from lshdask.sources.stamps import stamp_of
+from lshdask.sources.tables import picking
+from lshdask.sources.tables.table import Content
 from lshdask.store import precedents, provenance
 from lshdask.store.borrowing import Loan
 from lshdask.store.chunks import Draft, Writer, Written
@@ -195,11 +198,9 @@ class _Ingest:
         writes: deque[Future] = deque()
         try:
             while unread or reads or writes:
-                # The first part is read alone, as it settles the others' columns.
-                most_at_once = self.cluster.room() + 1 if table.origin else 1
+                most_at_once = self.cluster.room() + 1
                 while unread and len(reads) + len(writes) < most_at_once:
-                    like_first = replace(reading, like=table.origin)
-                    reads.append(self._start_reading(unread.popleft(), like_first))
+                    reads.append(self._start_reading(unread.popleft(), reading))
                 if writes and (writes[0].done() or not reads):
                     writer.take_over(self._outcome(writes[0]))
                     writes.popleft()
@@ -249,7 +250,7 @@ class _Ingest:
 
 
 def _read_part(
-    read: Callable[..., Iterator[Block]],
+    read: Callable[..., Content],
     reading: Reading,
     metric: str,
     most_bytes: float,
@@ -259,7 +260,7 @@ def _read_part(
     kept = []
     size = 0
     with suppress(Exception), held_warnings() as said:
-        blocks = read(*arguments, reading)
+        blocks = picking.blocks(read(*arguments, reading), reading)
         first = next(blocks, None)
         if first is None:
             return _PartRows([], said)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ READING_OPTIONS = (
     "allow_missing_chunks",
 )
 UNKNOWN = "\0"  # in a Precedent, stands for columns whose names were not recorded
+
+HOW_TO_EMBED = """If it is text, embed that first, for example with Sentence Transformers:
+    from sentence_transformers import SentenceTransformer
+    model = SentenceTransformer("all-MiniLM-L6-v2")
+    frame.assign(embedding=list(model.encode(list(frame["text"])))).to_parquet("new.parquet")"""
 
 # The usual names of a data set's splits, which hold other rows but the same kind of vector.
 SPLIT = re.compile(r"train(ing)?|test(ing)?|val(id(ation)?)?|dev|eval|holdout", re.I)
@@ -54,7 +60,7 @@ class Origin:
     key_column: str | None = None  # the name of the keys' column or array, if they have one
     rivals: tuple[str, ...] = field(default=(), compare=False)  # unread vectors of the same length
     bit_strings: bool = False  # whether the vectors were written as text such as 01101001
-    has_columns: bool = field(default=False, compare=False)  # whether its blocks can carry cells
+    has_columns: bool = field(default=False, compare=False)  # whether it is a table
 
     def in_words(self, rows: int | None, dimensions: int) -> str:
         names = [quoted(name) for name in self.vectors]
@@ -76,12 +82,12 @@ class Precedent:
     encoding: str | None = None
 
 
-@dataclass(frozen=True)
-class Carried:
-    """Which of a table's own columns its blocks are to carry."""
+class Form(Enum):
+    """What a table is read for, which matters where its cells are Python's or JSON's values."""
 
-    names: tuple[str, ...] | None  # None for all
-    with_vectors: bool  # if not, a reader that can leave them unread gives no keys or dimensions
+    UNWRAPPED = "its keys and vectors"
+    STORED = "its columns, as the source has them"
+    JSON = "the text of each record, if it has records; otherwise as STORED"
 
 
 @dataclass(frozen=True)
@@ -99,11 +105,11 @@ class Reading:
     lone: bool = False  # whether a flat array is one vector, as it is for queries
     keys_only: bool = False  # whether the table is wanted for its keys, and need have no vectors
     one_of_many: bool = False  # whether the file is one of a folder's, so may be a single vector
-    like: Origin | None = None  # of a table's first part, which settles the others' columns
     share: tuple[int, int] = (0, 1)  # which of how many parts of a Parquet, .npy or Zarr to read
-    carried: Carried | None = None
+    form: Form = Form.UNWRAPPED
     # For a second table. They fill in what the user left unsaid, so they are not compared.
     precedent: Precedent | None = field(default=None, compare=False)
+    refuses_bytes: bool = field(default=False, compare=False)  # if the first's angles are sound
     flag_prefix: str = field(default="--", compare=False)  # of the flags that steer this reading
 
     def __post_init__(self) -> None:
@@ -113,11 +119,6 @@ class Reading:
             b"text".decode(self.encoding or "ascii", "ignore")
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}; try cp1252 or utf-8") from None
-
-    @property
-    def likely_encoding(self) -> str | None:
-        """The code page to use in place of a guess, for text that is not UTF-8."""
-        return self.precedent.encoding if self.precedent else None
 
     def reworded(self, message: str) -> str:
         """The message with this table's own flags, such as --queries-keys for --keys."""
@@ -138,7 +139,7 @@ class Block:
     faults: Mapping[int, str] = field(default_factory=dict)  # why some rows could not be read
     part: str = ""  # the file that it is from, if the table has several
     start: int | None = None  # its first row in an array, of which only a share may be read
-    cells: Any = None  # the `Cells` of the columns that the reading carries, if it is a table
+    shares_records: bool = False  # whether some of its rows are from one record of a table
 
 
 def block_of_keys(origin: Origin, keys: list[str]) -> Block:

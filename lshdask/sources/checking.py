@@ -83,7 +83,7 @@ class _Table:
             kept = np.setdiff1d(np.arange(len(rows)), list(faults))
             keys = [keys[i] for i in kept]
             given, vectors, zero = given[kept], vectors[kept], zero[kept]
-        if keys and not self._valid and self._reading.like is None:
+        if keys and not self._valid:
             plausibility.check_values(self._origin, keys, vectors, self._reading, self._metric)
         self._valid += len(keys)
         if not self._valid:

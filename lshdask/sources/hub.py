@@ -3,12 +3,12 @@
 import errno
 import os
 import re
-from collections.abc import Iterator
 from typing import Any
 
 from lshdask.core.errors import InputError, LshdaskError
-from lshdask.sources.blocks import Block, Reading
+from lshdask.sources.blocks import Reading
 from lshdask.sources.folders import models
+from lshdask.sources.tables.table import Content
 
 MODEL = re.compile(r"hf://(?P<model>[\w.-]+(/[\w.-]+)?)(@(?P<revision>[\w.-]+))?/?")
 
@@ -17,7 +17,7 @@ def is_model(location: Any) -> bool:
     return bool(MODEL.fullmatch(os.fspath(location)))
 
 
-def read(url: str, reading: Reading) -> Iterator[Block]:
+def read(url: str, reading: Reading) -> Content:
     import huggingface_hub
     from huggingface_hub import errors
 

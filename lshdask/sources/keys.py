@@ -1,9 +1,8 @@
 """Keys that come apart from their vectors: in a list, a file of lines, or any table."""
 
-import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +12,8 @@ from lshdask.sources import streams
 from lshdask.sources.blocks import Block, Origin, Reading, as_text, block_of_keys
 from lshdask.sources.folders import lakes, listing, parts
 from lshdask.sources.formats import delimited, detection, jsontext, npy, tokenizers, zarrs
-from lshdask.sources.streams import Stream
-from lshdask.sources.tables import sheets
+from lshdask.sources.tables import picking
+from lshdask.sources.tables.table import Content
 from lshdask.sources.text import decoding
 from lshdask.sources.text.numbers import NUMBER
 
@@ -51,7 +50,7 @@ def _read(location: Location, reading: Reading) -> list[Block]:
         raise InputError(f"the key file {location} does not exist")
     try:
         # A table that has vectors too may yield them, and they are let go of at once.
-        return [_keys_of(block) for block in _blocks(absolute(location), reading)]
+        return list(map(_keys_of, picking.blocks(_content(absolute(location), reading), reading)))
     except InputError as error:
         raise InputError(f"the keys in {location}: {error}") from None
 
@@ -62,7 +61,7 @@ def _keys_of(block: Block) -> Block:
     return block_of_keys(block.origin, block.keys)
 
 
-def _blocks(url: str, reading: Reading) -> Iterator[Block]:
+def _content(url: str, reading: Reading) -> Content:
     fs, path = locate(url)
     if is_web(fs):
         return _file(fs, path, reading)
@@ -77,28 +76,39 @@ def _blocks(url: str, reading: Reading) -> Iterator[Block]:
     return _file(fs, path, reading)
 
 
-def _file(fs: Any, path: str, reading: Reading) -> Iterator[Block]:
+def _file(fs: Any, path: str, reading: Reading) -> Content:
     """Any text could be a key, so text is a table only where its name or its start says so."""
     with streams.opened(fs, path) as stream:
         named = _SUFFIX.search(stream.name)
         suffix = named[1].lower() if named else ""
-        start = decoding.head_text(stream.head)
+        start = decoding.head_text(stream.head, reading.encoding)
+        header = start.partition("\n")[0]
+        lines = decoding.lines(decoding.chunks(stream, reading.encoding))
         if stream.head.startswith(npy.SIGNATURE):
             yield block_of_keys(_PLAIN_LIST, npy.read_strings(stream))
-        elif decoding.is_binary(stream.head) or stream.head.startswith(b"PK\3\4"):
+        elif decoding.is_binary(stream.head, reading.encoding) or stream.head.startswith(b"PK\3\4"):
             yield from detection.read_stream(stream, reading)
         elif suffix == "json" and _is_vocabulary(start):
-            text = "".join(_lines_with_ends(stream, reading))
-            yield block_of_keys(_PLAIN_LIST, tokenizers.from_json(text))
-        elif "json" in suffix or _JSON_RECORD.match(start):
-            yield from _json(stream, start, reading)
-        elif suffix == "csv":
+            yield block_of_keys(_PLAIN_LIST, tokenizers.from_json("".join(lines)))
+        elif _JSON_RECORD.match(start) or ("json" in suffix and start.lstrip()[:1] in ("[", "{")):
+            yield from jsontext.read(stream, start, reading)
+        elif "json" in suffix:  # JSON Lines of bare strings or numbers
+            array = f"[{','.join(filter(str.strip, lines))}]"
+            yield block_of_keys(_PLAIN_LIST, tokenizers.from_json(array))
+        elif suffix == "csv" or (suffix == "tsv" and _is_header(header.split("\t"))):
             # If the first line has no separator there is one column, whose keys may hold any.
-            separator = max(_NO_SEPARATOR + ",;\t|", key=start.partition("\n")[0].count)
-            rows = delimited.records(_lines_with_ends(stream, reading), separator)
-            yield sheets.keys_alone(list(rows), reading, "CSV")
+            separator = "\t" if suffix == "tsv" else max(_NO_SEPARATOR + ",;\t|", key=header.count)
+            yield delimited.table(decoding.Text(stream, reading.encoding), separator, reading)
         else:
-            yield _lines(stream, reading, maybe_table=suffix == "tsv")
+            keys = [line.removesuffix("\n").removesuffix("\r") for line in lines]
+            while keys and not keys[-1]:
+                keys.pop()
+            yield block_of_keys(_PLAIN_LIST, keys)
+
+
+def _is_header(cells: list[str]) -> bool:
+    """The TensorBoard projector's metadata has a header just when it has several columns."""
+    return len(cells) > 1 and not any(map(NUMBER.fullmatch, cells))
 
 
 def _is_vocabulary(start: str) -> bool:
@@ -109,31 +119,3 @@ def _is_vocabulary(start: str) -> bool:
         return True
     outside_strings = re.sub(r'"(?:[^"\\]|\\.)*+"?', "", start)
     return outside_strings.count("{") == 1 and "[" not in outside_strings
-
-
-def _json(stream: Stream, start: str, reading: Reading) -> Iterator[Block]:
-    if start.lstrip().startswith(("[", "{")):
-        return jsontext.read(stream, start, reading)
-    try:  # JSON Lines of bare strings or numbers
-        keys = [json.loads(line) for line in _lines_with_ends(stream, reading) if line.strip()]
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"it is not JSON ({error})") from None
-    return iter([block_of_keys(_PLAIN_LIST, list(map(as_text, keys)))])
-
-
-def _lines_with_ends(stream: Stream, reading: Reading) -> Iterator[str]:
-    return decoding.lines(decoding.chunks(stream, reading))
-
-
-def _lines(stream: Stream, reading: Reading, maybe_table: bool) -> Block:
-    lines = [
-        line.removesuffix("\n").removesuffix("\r") for line in _lines_with_ends(stream, reading)
-    ]
-    while lines and not lines[-1]:
-        lines.pop()
-    # The TensorBoard projector's metadata has a header just when it has several columns.
-    header = lines[0].split("\t") if lines and maybe_table else []
-    if len(header) < 2 or any(map(NUMBER.fullmatch, header)):
-        return block_of_keys(_PLAIN_LIST, lines)
-    rows = [(number, line.split("\t")) for number, line in enumerate(lines, 1)]
-    return sheets.keys_alone(rows, reading, "TSV")

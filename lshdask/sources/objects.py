@@ -1,24 +1,26 @@
 """What Python programs hold: arrays, frames, Arrow tables, dicts, lists and gensim's vectors."""
 
-import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from lshdask.core.errors import InputError
-from lshdask.sources.blocks import Block, Carried, Reading, as_text, check_no_tensor
-from lshdask.sources.folders import parts
-from lshdask.sources.formats import zarrs
+from lshdask.sources.blocks import Block, Form, Reading, as_text, check_no_tensor
+from lshdask.sources.formats import arrow, zarrs
 from lshdask.sources.tables import arrays, containers, orientation, records
+from lshdask.sources.tables.column_types import array_of
+from lshdask.sources.tables.names import distinct
 from lshdask.sources.tables.nesting import plain
+from lshdask.sources.tables.table import UNKNOWN_SCHEMA, Batch, Content, Names, Table, in_batches
 
 _ROWS = 4096
 
 
-def read(source: Any, reading: Reading) -> Iterator[Block]:
+def read(source: Any, reading: Reading) -> Content:
     format = type(source).__name__
     if type(source).__module__.startswith("zarr."):
         return zarrs.read(source, reading)
@@ -29,13 +31,13 @@ def read(source: Any, reading: Reading) -> Iterator[Block]:
     if hasattr(source, "dask") and hasattr(source, "index"):
         return _partitions(source, reading)
     if hasattr(source, "iloc"):
-        return _frame(source, reading, format, _has_keys(source.index))
+        return iter([_frame(source, reading, format, _has_keys(source.index))])
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # Polars' lazy frame
         return read(source.collect(), reading)
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "__arrow_c_array__"):
         return _arrow(source, reading, format)
     if isinstance(source, Mapping):
-        return records.read(_mapping(source), reading, format)
+        return iter([records.read(_mapping(source), reading, format)])
     if (
         not hasattr(source, "shape")
         or (source.shape and str(source.dtype) == "object")
@@ -61,7 +63,7 @@ def _mapping(source: Mapping) -> Iterator[records.Record]:
     return iter([(None, plain(source))] if source else [])
 
 
-def _sequence(source: Any, reading: Reading, format: str) -> Iterator[Block]:
+def _sequence(source: Any, reading: Reading, format: str) -> Content:
     """A list, or an array of objects such as `frame.embedding.values`."""
     try:
         first: Any = next(iter(source), None) if hasattr(source, "__len__") else None
@@ -71,7 +73,7 @@ def _sequence(source: Any, reading: Reading, format: str) -> Iterator[Block]:
             if of_arrays and all(np.shape(row) == first.shape for row in source):
                 return _stacked(source, reading, format)
             rows = (row if isinstance(row, Mapping) else {"vector": row} for row in source)
-            return records.read(((None, plain(row)) for row in rows), reading, format)
+            return iter([records.read(((None, plain(row)) for row in rows), reading, format)])
         array = np.asarray(source)
         if array.dtype.kind not in "fb" and not of_arrays:
             array = array.astype(np.float64)
@@ -84,23 +86,26 @@ def _sequence(source: Any, reading: Reading, format: str) -> Iterator[Block]:
     return arrays.read(array, reading, format)
 
 
-def _stacked(rows: Any, reading: Reading, format: str) -> Iterator[Block]:
+def _stacked(rows: Any, reading: Reading, format: str) -> Content:
     for start in range(0, len(rows), _ROWS):
         for block in arrays.read(np.stack(rows[start : start + _ROWS]), reading, format):
+            assert isinstance(block, Block)
             yield replace(block, origin=replace(block.origin, rows=len(rows)))
 
 
-def _arrow(source: Any, reading: Reading, format: str) -> Iterator[Block]:
-    import pyarrow as pa
-
-    from lshdask.sources.formats import arrow
-
-    if hasattr(source, "schema") and not hasattr(source, "dtype"):
-        return arrow.read(pa.RecordBatchReader.from_stream(source), reading, format)
-    column = pa.chunked_array(source) if hasattr(source, "__arrow_c_stream__") else pa.array(source)
-    if reading.lone and pa.types.is_floating(column.type):
-        return arrays.read(np.asarray(column), reading, format)
-    return arrow.read(pa.table({"vector": column}).to_batches(), reading, format)
+def _arrow(source: Any, reading: Reading, format: str) -> Content:
+    if not hasattr(source, "schema") or hasattr(source, "dtype"):
+        is_chunked = hasattr(source, "__arrow_c_stream__")
+        column = pa.chunked_array(source) if is_chunked else pa.array(source)
+        if reading.lone and pa.types.is_floating(column.type):
+            yield from arrays.read(np.asarray(column), reading, format)
+        else:
+            yield arrow.in_memory(pa.table({"vector": column}), format, reading)
+    elif hasattr(source, "__len__"):
+        yield arrow.in_memory(pa.table(source), format, reading)
+    else:
+        stream = pa.RecordBatchReader.from_stream(source)
+        yield Table(format, UNKNOWN_SCHEMA, lambda _: in_batches(stream), once=True)
 
 
 def _has_keys(index: Any) -> bool:
@@ -111,70 +116,44 @@ def _has_keys(index: Any) -> bool:
     )
 
 
-def _frame(frame: Any, reading: Reading, format: str, indexed: bool) -> Iterator[Block]:
-    import pyarrow as pa
-
-    from lshdask.sources.formats import arrow
-
+def _frame(frame: Any, reading: Reading, format: str, indexed: bool) -> Table:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     series = [(str(name), column) for name, column in frame.items()]
-    if indexed and (frame.index.name or frame.index.dtype.kind not in "iu"):
-        series.insert(0, (str(frame.index.name or "key"), frame.index.map(as_text)))
-    elif indexed:
-        series.insert(0, ("index", frame.index))
-
-    def converted(values: Any) -> Any:
-        first = values[:100].tolist() if values.dtype == object else []
-        if any(isinstance(value, str | uuid.UUID) for value in first):
-            return pa.array([as_text(value) for value in values])
-        if any(
-            np.ndim(v) > 1 if isinstance(v, np.ndarray) else hasattr(v, "detach") for v in first
-        ):
-            return pa.array([plain(value) for value in values])
-        return pa.array(values)
-
-    try:
-        table = pa.Table.from_arrays(
-            [converted(c) for _, c in series], [name for name, _ in series]
-        )
-    except pa.ArrowException as error:
-        raise InputError(f"a column mixes kinds of values ({error})") from None
-    blocks = arrow.read(table.to_batches(), replace(reading, carried=None), format, len(frame))
-    if reading.carried is None:
-        return blocks
-    return _with_cells(blocks, frame, series[0][0] if indexed else None, reading.carried)
+    index = frame.index.to_flat_index()
+    is_named = bool(index.name) or index.dtype.kind not in "iu"
+    name = str(index.name or "key") if is_named else "index"
+    if indexed and name not in dict(series):
+        is_for_keys = is_named and reading.form is Form.UNWRAPPED
+        series.insert(0, (name, index.map(as_text) if is_for_keys else index))
+    elif indexed and not index.name:
+        series.insert(0, (arrow.UNNAMED_INDEX, index))
+    columns = [_column(values) for _, values in series]
+    table = pa.Table.from_arrays(columns, distinct([name for name, _ in series]))
+    return arrow.in_memory(table, format, reading)
 
 
-def _with_cells(
-    blocks: Iterator[Block], frame: Any, index_name: str | None, wanted: Carried
-) -> Iterator[Block]:
-    """The cells come from the frame itself, in which nothing has been made text to be a key."""
-    from lshdask.sources.tables import carried
-
-    start = 0
-    for block in blocks:
-        rows = frame.iloc[start : start + len(block.vectors)]
-        start += len(rows)
-        series = [(str(name), column) for name, column in rows.items()]
-        if index_name is not None and index_name not in dict(series):
-            series.insert(0, (index_name, rows.index.to_flat_index()))
-        yield replace(block, cells=carried.of_series(series, wanted))
+def _column(values: Any) -> pa.Array:
+    """Arrow takes neither matrices nor PyTorch's tensors in cells."""
+    cells = values if values.dtype == object else ()
+    if any(getattr(cell, "ndim", 0) > 1 or hasattr(cell, "detach") for cell in cells):
+        return array_of(list(map(plain, values)))
+    return array_of(values)
 
 
-def partition(part: Any, first_index: Any, reading: Reading) -> Iterator[Block]:
+def partition(part: Any, first_index: Any, reading: Reading) -> Content:
     """One of a Dask frame's partitions. The first one's index says whether theirs are keys."""
     if not len(first_index):
         raise InputError("the first partition is empty")
-    return _frame(part, reading, "Dask frame", _has_keys(first_index))
+    yield _frame(part, reading, "Dask frame", _has_keys(first_index))
 
 
-def _partitions(frame: Any, reading: Reading) -> Iterator[Block]:
-    indexed: list[bool] = []
+def _partitions(frame: Any, reading: Reading) -> Content:
+    def batches(names: Names) -> Iterator[Batch]:
+        indexed = None
+        for number in range(frame.npartitions):
+            part = frame.partitions[number].compute()
+            if len(part):
+                indexed = _has_keys(part.index) if indexed is None else indexed
+                yield from _frame(part, reading, "Dask frame", indexed).read(names)
 
-    def computed(name: str, reading: Reading) -> Iterator[Block]:
-        part = frame.partitions[int(name.split()[1])].compute()
-        if len(part):
-            indexed.append(_has_keys(part.index))
-        return _frame(part, reading, "Dask frame", indexed[:1] == [True])
-
-    return parts.joined([f"partition {i}" for i in range(frame.npartitions)], computed, reading)
+    yield Table("Dask frame", UNKNOWN_SCHEMA, batches, once=True)

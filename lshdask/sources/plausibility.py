@@ -38,6 +38,8 @@ def check_values(
         )
     if not reading.vector_column and len(vectors) >= TELLING_ROWS:
         _check_not_one_value_a_row(origin, keys, vectors, metric)
+    if metric == "angle" and reading.refuses_bytes:
+        check_not_bytes(vectors)
 
 
 def _check_not_one_value_a_row(
@@ -71,24 +73,28 @@ def _counts_again_and_again(column: np.ndarray) -> bool:
 
 def check_not_bytes(vectors: np.ndarray) -> None:
     """Refuse quantised values and packed bits, for which the angle is no safe default."""
+    if cause := why_angles_mislead(vectors):
+        raise InputError(
+            f"the vectors are {cause}; if they are packed bits, use --metric hamming; to go on, "
+            f"name --metric angle"
+        )
+
+
+def why_angles_mislead(vectors: np.ndarray) -> str | None:
     if vectors.size < _TELLING_VALUES:
-        return
+        return None
     if (vectors != np.rint(vectors)).any() or np.abs(vectors).max() < _LARGE_BYTE:
-        return
-    way_out = "if they are packed bits, use --metric hamming; to go on, name --metric angle"
+        return None
     # Counts of words are mostly zero, and their angles mean what they seem to.
     if vectors.min() >= 0 and np.mean(vectors == 0) < 0.5:
-        raise InputError(
-            f"the vectors are unsigned integers, so even unrelated rows are at small angles. If "
-            f"they are quantised, subtract their zero point (128 for uint8) or use --metric "
-            f"euclidean; {way_out}"
+        return (
+            "unsigned integers, so even unrelated rows are at small angles. If they are "
+            "quantised, subtract their zero point (128 for uint8) or use --metric euclidean"
         )
     # Quantised values crowd around zero, while packed bits make all bytes equally likely.
     if is_in_byte_range(vectors) and np.mean(np.abs(vectors) >= _LARGE_BYTE) > 0.45:
-        raise InputError(
-            f"the vectors are bytes that are spread evenly, as packed bits are, and the angles "
-            f"between those mislead; {way_out}"
-        )
+        return "bytes that are spread evenly, as packed bits are, so their angles mislead"
+    return None
 
 
 def is_in_byte_range(values: np.ndarray) -> bool:
@@ -106,7 +112,8 @@ def check_axes(
     origin: Origin, rows: int, dimensions: int, first_keys: Sequence[str], reading: Reading
 ) -> None:
     """Judge whether a whole table has a row for each vector, rather than a column."""
-    if rows >= dimensions:
+    is_column_of_vectors = origin.has_columns and len(origin.vectors) == 1
+    if rows >= dimensions or (is_column_of_vectors and not is_unnamed(origin.vectors)):
         return
     shape = f"it has {rows:,} rows of {dimensions:,} dimensions"
     if rows >= 4 and reading.key_column is None and are_dimensions(first_keys):

@@ -20,6 +20,8 @@ from lshdask.sources.checking import Checked, checked
 from lshdask.sources.folders import lakes, listing, models, parts
 from lshdask.sources.formats import detection, zarrs
 from lshdask.sources.streams import ZARR
+from lshdask.sources.tables import picking
+from lshdask.sources.tables.table import Content
 
 _Rows = TypeVar("_Rows")
 
@@ -44,6 +46,7 @@ def _rows(source: Any, reading: Reading, metric: str) -> Iterator[Checked]:
 
 def explained(rows: Iterator[_Rows], source: Any, reading: Reading) -> Iterator[_Rows]:
     """The same rows. Each error names the source, and each message the flags that apply to it."""
+    given: set[str] = set()  # a table is read more than once, but each warning is given once
     while True:
         try:
             with held_warnings() as said:
@@ -55,14 +58,21 @@ def explained(rows: Iterator[_Rows], source: Any, reading: Reading) -> Iterator[
             raise InputError(f"{describe(source)} cannot be read: permission denied") from None
         finally:
             for warning in said:
-                warn(reading.reworded(warning))
+                if warning not in given:
+                    given.add(warning)
+                    warn(reading.reworded(warning))
         if block is None:
             return
         yield block
 
 
 def blocks_of(source: Any, reading: Reading) -> Iterator[Block]:
-    """The source's rows as its format gives them, unchecked."""
+    """The source's keys and vectors, unchecked."""
+    yield from picking.blocks(content_of(source, reading), reading)
+
+
+def content_of(source: Any, reading: Reading) -> Content:
+    """The source as its format gives it."""
     if not is_location(source):
         return objects.read(source, reading)
     if hub.is_model(source):
@@ -79,7 +89,7 @@ def blocks_of(source: Any, reading: Reading) -> Iterator[Block]:
     return detection.read(fs, path, reading)
 
 
-def _web(fs: Any, url: str, reading: Reading) -> Iterator[Block]:
+def _web(fs: Any, url: str, reading: Reading) -> Content:
     """A server cannot be asked whether an address is a folder, but it may show a list of files."""
     if not has_query(url):
         start = small_file(fs, url, 1024)
@@ -91,7 +101,7 @@ def _web(fs: Any, url: str, reading: Reading) -> Iterator[Block]:
     return detection.read(fs, url, reading)
 
 
-def _folder(url: str, reading: Reading) -> Iterator[Block]:
+def _folder(url: str, reading: Reading) -> Content:
     fs, path = locate(url)
     if listing.is_zarr(fs, path):
         return zarrs.read(url, reading)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from lshdask.core.files import absolute, is_local, is_web, locate
 from lshdask.sources import hub, objects
-from lshdask.sources.blocks import Block, Reading, check_no_tensor
+from lshdask.sources.blocks import Reading, check_no_tensor
 from lshdask.sources.folders import lakes, listing, parts
 from lshdask.sources.folders.parts import Parts
 from lshdask.sources.formats import zarrs
 from lshdask.sources.reading import is_location
 from lshdask.sources.streams import peek
 from lshdask.sources.tables import arrays
+from lshdask.sources.tables.table import Content
 
 PART_BYTES = 2**26
 
@@ -21,7 +22,7 @@ _WHOLE = (0, 1)  # the first of one share
 
 
 class Part(NamedTuple):
-    read: Callable[..., Iterator[Block]]  # takes the arguments, and then a Reading
+    read: Callable[..., Content]  # takes the arguments, and then a Reading
     arguments: tuple  # of which any Dask collection is to be computed first
 
 
@@ -97,16 +98,16 @@ def _stamp(fs: Any, path: str) -> list[int]:
 
 def _files(
     url: str, files: Parts, stamps: dict[str, list[int]], share: tuple[int, int], reading: Reading
-) -> Iterator[Block]:
+) -> Content:
     fs, _ = locate(url)
     if any(_stamp(fs, f"{files.folder}/{name}") != stamp for name, stamp in stamps.items()):
         raise FileNotFoundError("the worker sees other files than the client")
     return parts.read(fs, files, replace(reading, share=share))
 
 
-def _zarr(url: str, share: tuple[int, int], reading: Reading) -> Iterator[Block]:
+def _zarr(url: str, share: tuple[int, int], reading: Reading) -> Content:
     return zarrs.read(url, replace(reading, share=share))
 
 
-def _array(array: Any, format: str, reading: Reading) -> Iterator[Block]:
+def _array(array: Any, format: str, reading: Reading) -> Content:
     return arrays.read(array, reading, format)

@@ -66,6 +66,11 @@ class Stream:
         self._file.seek(0)
         return self._file
 
+    def rewind(self) -> None:
+        """Start again, if it has a `size`."""
+        self._file.seek(0)
+        self._held = b""
+
     def size(self) -> int | None:
         """The length in bytes, where that is known without reading it all."""
         if self._unpacked or self._web:

@@ -10,6 +10,7 @@ from lshdask.core.errors import InputError, listing, warn
 from lshdask.sources import hub, keys
 from lshdask.sources.blocks import SPLIT, UNKNOWN, Block, Origin, Precedent, Reading
 from lshdask.sources.checking import Checked, checked
+from lshdask.sources.plausibility import JUDGED_ROWS, why_angles_mislead
 from lshdask.sources.reading import describe, explained, is_location, read
 from lshdask.sources.tables.names import are_numbered
 from lshdask.sources.tables.second_table import folded, is_unnamed
@@ -31,11 +32,19 @@ def read_source(source: Any, reading: Reading, metric: str) -> Iterator[Checked]
 def reading_like(store: Store, given: Reading, flag: str = "queries") -> Reading:
     """How to read a second table that is to be compared with `store`.
 
-    Wherever `given` is silent, the table is read from the columns, tensor and encoding that the
+    Wherever `given` is silent, the table is read from the columns and the tensor that the
     store's source was read from, if it has them. Messages about it name the flags of its `flag`.
     The result equals `given`, as only what the user asked for is compared.
     """
-    return replace(given, precedent=precedents.of_store(store), flag_prefix=f"--{flag}-")
+    may_be_bytes = store.attributes.get("metric_named") or why_angles_mislead(
+        store.take(np.arange(min(store.rows, JUDGED_ROWS)))
+    )
+    return replace(
+        given,
+        precedent=precedents.of_store(store),
+        refuses_bytes=not may_be_bytes,
+        flag_prefix=f"--{flag}-",
+    )
 
 
 def check_alike(store: Store, other: Store) -> None:

@@ -10,13 +10,13 @@ from typing import Any
 from lshdask.core.errors import redact
 from lshdask.core.files import absolute, locate
 from lshdask.sources import hub
-from lshdask.sources.blocks import Reading
+from lshdask.sources.blocks import READING_OPTIONS, Reading
 from lshdask.sources.reading import is_location
 from lshdask.store import layout, precedents
 from lshdask.store.reader import Store
 
 _ATTRIBUTE = "lshdask_source"
-_RECORDED = ("keys", "tensor", "key_column", "vector_column", "encoding", "limit")
+_RECORDED = tuple(name for name in READING_OPTIONS if name != "skip_invalid")
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,10 @@ def of_store(store: Store) -> Provenance:
     try:
         metadata = json.loads(fs.cat_file(f"{root}/vectors/{layout.METADATA}"))
         record = metadata["attributes"][_ATTRIBUTE]
-        reading = Reading(**{name: record["reading"][name] for name in _RECORDED})
+        reading = Reading(**{n: value for n, value in record["reading"].items() if n in _RECORDED})
         return Provenance(record["location"], reading, record["has_columns"], record["stamp"])
     except (FileNotFoundError, KeyError, TypeError, ValueError):
         precedent = precedents.of_store(store)
         keys: list[str] | None = None if precedent.key_column else []
-        reading = Reading(keys=keys, precedent=precedent)
+        reading = Reading(keys=keys, encoding=precedent.encoding, precedent=precedent)
         return Provenance(store.attributes["source"], reading, has_columns=True)

@@ -1,38 +1,40 @@
 """The table that a store was made from, read again for the columns that the store does not keep.
 
-The reader is the one that made the store, so it finds the same rows. Two checks show that the table
-is still the same. Its files must have the stamp that they had. And each row's key and vector must
-be the store's, unless it is Parquet with a stamp, from which only the wanted columns are read.
+It is the stream that the vectors were picked from, so it has the same rows. The table must still be
+the same: its files must have the stamp that they had, and where that does not settle it, each
+row's key and vector must be the store's.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import chain, islice
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from lshdask.core.errors import InputError, held_warnings, printable, quoted
 from lshdask.core.metrics import pack
-from lshdask.sources.blocks import Block, Carried, Reading
+from lshdask.sources.blocks import Block, Form, Reading
 from lshdask.sources.checking import PackedBits
-from lshdask.sources.reading import blocks_of, describe, explained, is_location
+from lshdask.sources.reading import blocks_of, content_of, describe, explained, is_location
 from lshdask.sources.stamps import stamp_of
-from lshdask.sources.tables.carried import Cells
 from lshdask.sources.tables.column_types import widest
-from lshdask.store import precedents, provenance
+from lshdask.sources.tables.table import Table, settled
+from lshdask.store import cell_types, precedents, provenance
 from lshdask.store.provenance import Provenance
 from lshdask.store.reader import Store
 
+_Item = TypeVar("_Item")
+
 _MOST_LISTED = 30  # names of columns in a message
+_NO_COLUMNS = "it holds only vectors and keys, and has no columns"
 
 
 class NoColumns(InputError):
     """A source is just vectors, perhaps with keys."""
-
-    def __init__(self, message: str = "it holds only vectors and keys, and has no columns") -> None:
-        super().__init__(message)
 
 
 class SourceTable:
@@ -52,7 +54,7 @@ class SourceTable:
         source, reading = self.provenance.source, self.provenance.reading
         name = printable(self.store.attributes["source"])
         if not self.provenance.has_columns:
-            raise NoColumns(f"{name}: {NoColumns()}")
+            raise NoColumns(f"{name}: {_NO_COLUMNS}")
         if source is None:
             raise InputError(
                 f"the store was made from {name}, whose columns cannot be read again; "
@@ -66,44 +68,74 @@ class SourceTable:
 
     def columns(self, names: Sequence[str]) -> pa.Table:
         """Some columns, whole and in memory."""
-        blocks = []
-        offered: dict[str, None] = {}
-        for cells in self.cells(tuple(names)):
-            offered |= dict.fromkeys(cells.offered)
-            if not cells.ragged:
-                _check_offered(self.provenance.source, names, list(offered))
-            blocks.append(cells)
-        _check_offered(self.provenance.source, names, list(offered))
-        schema = reduce(widest, (cells.schema() for cells in blocks))
-        return pa.concat_tables(cells.cast(schema) for cells in blocks)
+        return pa.concat_tables(self.blocks(names))
 
-    def cells(self, names: tuple[str, ...] | None = None) -> Iterator[Cells]:
-        """Some columns or all, a block at a time. They are sure to be right only at the end."""
+    def blocks(
+        self, names: Sequence[str] | None = None, form: Form = Form.STORED, typed: bool = True
+    ) -> Iterator[pa.Table]:
+        """Some columns or all, a block at a time. They are sure to be right only at the end.
+
+        Unless they are to be `typed`, the cells of a CSV file or a sheet stay text.
+        """
         self.check()
+        source, reading = self.provenance.source, replace(self.provenance.reading, form=form)
+        yield from explained(_quietly(self._blocks(reading, names, typed)), source, reading)
+        self.check()
+
+    def _blocks(
+        self, reading: Reading, names: Sequence[str] | None, typed: bool
+    ) -> Iterator[pa.Table]:
+        # With a stamp the rows need only be counted, unless a limit hides a difference in that.
+        if self.provenance.stamp is None or reading.limit:
+            self._compare_rows()
         source = self.provenance.source
-        carried = Carried(names, with_vectors=self.provenance.stamp is None)
-        reading = replace(self.provenance.reading, carried=carried)
-        yield from explained(self._aligned(_quiet_blocks(source, reading)), source, reading)
-        self.check()
+        with _opened(source, reading) as found, settled(found, reading.limit) as table:
+            _check_offered(names or (), table.schema)
+            if typed and table.spelled:
+                schema = cell_types.schema_of(self._stored_rows(table, names))
+                yield from (cell_types.parsed(b, schema) for b in self._stored_rows(table, names))
+            else:
+                yield from self._stored_rows(table, names)
 
-    def _aligned(self, blocks: Iterator[Block]) -> Iterator[Cells]:
-        """The cells of the rows that the store has: those within the limit, and not skipped."""
+    def _stored_rows(self, table: Table, names: Sequence[str] | None) -> Iterator[pa.Table]:
+        """The rows that the store has: those that were not skipped."""
         skipped = self.store.skipped_rows
         total = self.store.rows + len(skipped)
-        is_limited = self.provenance.reading.limit == total
-        stored = _StoredRows(self.store)
         seen = 0
-        for block in blocks:
-            if block.cells is None:
-                raise NoColumns
+        for batch in table.batches(None if names is None else _outermost(table.schema, names)):
+            block = pa.Table.from_batches([batch.columns])
+            is_skipped = np.isin(np.arange(seen, seen + len(batch.columns)), skipped)
+            seen += len(batch.columns)
+            if seen > total:
+                break
+            if is_skipped.any():
+                block = block.filter(~is_skipped)
+            yield block if names is None else pa.table({n: _column(block, n) for n in names})
+        if seen != total:
+            self._compare_rows()  # which may find the cause
+            raise _changed(f"it no longer has {total:,} rows")
+
+    def _compare_rows(self) -> None:
+        """Refuse a source whose keys and vectors are not the store's."""
+        skipped = self.store.skipped_rows
+        total = self.store.rows + len(skipped)
+        stored = _StoredRows(self.store)
+        reading = self.provenance.reading
+        if reading.keys is None:
+            reading = replace(reading, key_column=stored.key_column or "")
+        seen = 0
+        for block in blocks_of(self.provenance.source, reading):
+            if not block.origin.has_columns:
+                raise NoColumns(_NO_COLUMNS)
+            if block.shares_records:
+                raise InputError(
+                    "a record holds several vectors, so its fields are not the columns of one "
+                    "row; save it with a record for each vector"
+                )
             rows = np.arange(seen, min(seen + len(block.vectors), total))
             seen += len(block.vectors)
-            valid = np.flatnonzero(~np.isin(rows, skipped))
-            if len(valid):
+            if len(valid := np.flatnonzero(~np.isin(rows, skipped))):
                 stored.check_next(block, valid)
-                yield block.cells.take(valid)
-            if seen >= total and is_limited:
-                return
         if seen > total:
             raise _changed(f"it has {seen:,} rows, not {total:,}", " (or --limit was given)")
         if seen < total:
@@ -115,7 +147,7 @@ class _StoredRows:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._key_column = precedents.of_store(store).key_column
+        self.key_column = precedents.of_store(store).key_column
         self._keys = chain.from_iterable(keys for _, keys in store.key_chunks())
         self._bits = PackedBits()
         self._first = 0
@@ -124,14 +156,12 @@ class _StoredRows:
         """The rows at the positions `valid` must be the store's next."""
         ids = range(self._first, self._first + len(valid))
         self._first = ids.stop
-        if not block.vectors.shape[1]:  # only the columns were read
-            return
         stored = np.concatenate([piece for _, piece in self._store.pieces(ids)])
         vectors = self._as_stored(block.vectors, valid)
         if vectors.shape != stored.shape:
             raise _changed("its vectors have another length")
         differs = (vectors != stored).any(1)
-        if self._key_column and block.keys is not None:
+        if self.key_column and block.keys is not None:
             keys = islice(self._keys, len(valid))
             differs |= [block.keys[i] != key for i, key in zip(valid.tolist(), keys)]
         if differs.any():
@@ -140,48 +170,78 @@ class _StoredRows:
 
     def _as_stored(self, vectors: np.ndarray, valid: np.ndarray) -> np.ndarray:
         if self._store.packed:
-            with held_warnings():
-                return pack(self._bits.unpacked(vectors)[valid])
+            return pack(self._bits.unpacked(vectors)[valid])
         with np.errstate(all="ignore"):
             return vectors[valid].astype(np.float32)
 
 
 def check_columns(source: object, reading: Reading, names: Sequence[str]) -> None:
     """Refuse a source that lacks one of these columns, from as few of its rows as will tell."""
+
+    def search() -> Iterator[None]:
+        with _opened(source, reading) as table:
+            schema = table.schema
+            batches = table.read(None) if table.once else iter(())
+            while _absent(names, schema) and (batch := next(batches, None)):
+                schema = widest(schema, batch.columns.schema)
+        if schema.names:  # an empty source is refused when it is read
+            _check_offered(names, schema)
+        yield from ()
+
     if is_location(reading.keys):
         reading = replace(reading, key_column=None)  # which may name a column of the keys' file
-    reading = replace(reading, carried=Carried(tuple(names), with_vectors=False))
-    offered: dict[str, None] = {}
-    for block in explained(_quiet_blocks(source, reading), source, reading):
-        if block.cells is None:
-            raise NoColumns(f"{printable(describe(source))}: {NoColumns()}")
-        offered |= dict.fromkeys(block.cells.offered)
-        if not block.cells.ragged or offered.keys() >= set(names):
-            break
-    if offered:  # an empty source is refused when it is read
-        _check_offered(source, names, list(offered))
+    reading = replace(reading, form=Form.STORED)
+    list(explained(_quietly(search()), source, reading))
 
 
-def _check_offered(source: object, names: Sequence[str], offered: list[str]) -> None:
-    for name in names:
-        if name not in offered:
-            listed = ", ".join(map(quoted, offered[:_MOST_LISTED]))
-            more = " and more" if len(offered) > _MOST_LISTED else ""
-            raise InputError(
-                f"{printable(describe(source))} has no column {quoted(name)}; it has {listed}{more}"
-            )
+@contextmanager
+def _opened(source: object, reading: Reading) -> Iterator[Table]:
+    content = content_of(source, reading)  # which holds the file open
+    found = next(content, None)
+    if not isinstance(found, Table):
+        raise NoColumns(_NO_COLUMNS)
+    yield found
 
 
-def _quiet_blocks(source: object, reading: Reading) -> Iterator[Block]:
+def _outermost(schema: pa.Schema, names: Sequence[str]) -> list[str]:
+    """Those of a table's columns that are wanted, or that hold a wanted field such as `a.b`."""
+    wanted = [f"{name.casefold()}." for name in names]
+    return [n for n in schema.names if any(w.startswith(f"{n.casefold()}.") for w in wanted)]
+
+
+def _column(table: pa.Table, name: str) -> pa.ChunkedArray | None:
+    """The column of this name in any case of letters, or a record's field, such as `meta.lang`."""
+    while name not in table.column_names:
+        alike = [other for other in table.column_names if other.casefold() == name.casefold()]
+        if len(alike) == 1:
+            return table[alike[0]]
+        if not any(pa.types.is_struct(field.type) for field in table.schema):
+            return None
+        table = table.flatten()
+    return table[name]
+
+
+def _absent(names: Sequence[str], schema: pa.Schema) -> list[str]:
+    empty = pa.Table.from_batches([], schema)
+    return [name for name in names if _column(empty, name) is None]
+
+
+def _check_offered(names: Sequence[str], schema: pa.Schema) -> None:
+    if absent := _absent(names, schema):
+        offered = schema.names
+        listed = ", ".join(map(quoted, offered[:_MOST_LISTED]))
+        more = " and more" if len(offered) > _MOST_LISTED else ""
+        raise InputError(f"it has no column {quoted(absent[0])}; it has {listed}{more}")
+
+
+def _quietly(items: Iterator[_Item]) -> Iterator[_Item]:
     """Without the warnings, which the user gets when the vectors are read."""
-    with held_warnings():
-        blocks = blocks_of(source, reading)
     while True:
         with held_warnings():
-            block = next(blocks, None)
-        if block is None:
+            item = next(items, None)
+        if item is None:
             return
-        yield block
+        yield item
 
 
 def _changed(evidence: str, other_cause: str = "") -> InputError:

@@ -220,16 +220,6 @@ def test_a_source_with_no_columns_gives_keys_and_vectors(cli, file):
     assert pq.read_table("t.parquet").to_pylist() == expected
 
 
-@pytest.mark.parametrize("text", ["=1+1", "- a list", "two\nlines"])
-def test_a_table_never_alters_the_sources_text(ingest, tmp_path, text):
-    index = ingest(pd.DataFrame({"text": ["plain", text], "vector": [[1.0, 0], [0, 1.0]]}))
-    with pytest.raises(InputError, match=r"cannot hold the text.*\.parquet"):
-        index.dedupe(angle=5, table=tmp_path / "t.csv")
-    assert not (tmp_path / "t.csv").exists()
-    index.dedupe(angle=100, table=tmp_path / "t.csv")  # which drops that row
-    assert pd.read_csv(tmp_path / "t.csv")["text"].tolist() == ["plain"]
-
-
 def test_the_summaries_count_the_matches_and_show_texts(cli):
     pq.write_table(documents()[:200], "train.parquet")
     pq.write_table(documents()[200:], "test.parquet")

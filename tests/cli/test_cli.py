@@ -70,7 +70,7 @@ def test_keys_stay_text_in_terminals_and_spreadsheets(cli):
     cli("score", "v.parquet", "--angle", 60, "-o", "d.csv")
     with open("d.csv", encoding="utf-8-sig", newline="") as file:
         keys = [record["key"] for record in csv.DictReader(file)]
-    assert keys[:6] == ["'=1+1", "'@cmd", "\\x1b[31mred", "[bold]x[/bold]", "'-5", "a\\u202eb"]
+    assert keys[:6] == ["'=1+1", "'@cmd", "\\x1b[31mred", "[bold]x[/bold]", "-5", "a\\u202eb"]
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def test_parts_must_agree(file, tmp_path):
         assert_reads(tmp_path)
     for other in (VECTORS[:, :5], np.hstack([VECTORS, VECTORS])):
         file(FORMATS["csv"](KEYS, other), "3.csv")
-        with pytest.raises(InputError, match=r"3\.csv: it (lacks|is CSV, 12 dimensions)"):
+        with pytest.raises(InputError, match=r"[13]\.csv: it lacks 'd\d+'"):
             read(tmp_path)
     file(FORMATS["npy"](None, VECTORS), "4.npy")
     with pytest.raises(InputError, match=r"several kinds \('1.csv', '4.npy'\)"):

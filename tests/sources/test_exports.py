@@ -161,6 +161,8 @@ def test_bytes_have_no_angle_unless_it_is_named(ingest, cli, vectors, words):
     assert index.dedupe(metric="euclidean", radius=1)["keep"].all()
     assert index.dedupe(metric="angle", angle=1)["keep"].all()
     assert ingest(vectors, metric="angle").dedupe(angle=1)["keep"].all()
+    with pytest.raises(InputError, match=words):
+        ingest(vectors / 100 - 1).score(angle=30, queries=vectors)
     np.save("bytes.npy", vectors)
     line = ["dedupe", "bytes.npy", "--angle", 1, "-o", "keep.csv"]
     assert [cli(*line)[0], cli(*line, "--metric", "angle")[0]] == [2, 0]

@@ -130,6 +130,13 @@ def test_partitions_and_hashes_do_not_make_other_tables(file, tmp_path):
     assert_reads(np.vstack([VECTORS] * 2), KEYS * 2, np.vstack([VECTORS] * 2), keys=tmp_path / "t")
 
 
+def test_a_part_in_another_format_is_not_passed_over(file, tmp_path):
+    file(PARQUET, "part-0.parquet")
+    file(FORMATS["list csv"](KEYS, VECTORS), "part-1.csv")
+    with pytest.raises(InputError, match="several kinds"):
+        read(tmp_path)
+
+
 def test_a_file_for_each_key(file, tmp_path):
     keys = sorted(f"{a}{b}x" for a in "abcde" for b in "fghijklmno")
     for key, row in zip(keys, VECTORS):

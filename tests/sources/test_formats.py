@@ -57,19 +57,23 @@ def test_blocks_may_end_anywhere(file, name, monkeypatch):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\n\n"], ids=repr)
 @pytest.mark.parametrize("title", ["", "Exported vectors\n\n"], ids=["plain", "titled"])
-@pytest.mark.parametrize(
-    "text", [TEXT, CSV, CSV.replace("word,d", "WORD,D")], ids=["text", "csv", "CSV"]
-)
+@pytest.mark.parametrize("text", [TEXT, CSV.replace("word,d", "WORD,D")], ids=["text", "CSV"])
 def test_encodings_line_ends_and_titles(file, text, title, end, encoding):
-    assert_reads(file((title + text).replace("\n", end).encode(encoding)))
+    named = encoding if encoding in ("utf-16-be", "cp1252") else None  # as they have no mark
+    assert_reads(file((title + text).replace("\n", end).encode(encoding)), encoding=named)
 
 
-def test_a_legacy_code_page_is_guessed_or_named(file):
-    keys = ["преступление", "наказание", "человек", "который", "говорил", "только"]
-    source = file(glove(keys, VECTORS[:6]).decode().encode("cp1251"))
-    with pytest.warns(LshdaskWarning, match="--encoding"):
-        assert_reads(source, keys, VECTORS[:6])
-    assert_reads(source, keys, VECTORS[:6], encoding="cp1251")
+@pytest.mark.parametrize("name", ["glove", "csv", "jsonl"])
+@pytest.mark.parametrize(
+    "word, encoding", [("ışık", "cp1254"), ("łódź", "cp1250"), ("猫", "cp932")]
+)
+def test_a_code_page_is_never_guessed(file, monkeypatch, name, word, encoding):
+    monkeypatch.setattr(decoding, "_CHUNK", 101)
+    keys = [*(f"w{i}" for i in range(49)), word]
+    source = file(FORMATS[name](keys, VECTORS).decode().encode(encoding))
+    with pytest.raises(InputError, match=f"line {50 + (name == 'csv')} .*--encoding"):
+        read(source)
+    assert_reads(source, keys, encoding=encoding)
 
 
 @pytest.mark.filterwarnings("ignore:these keys end in a number")
@@ -130,9 +134,12 @@ def test_numbered_columns_are_read_in_the_order_of_their_numbers(file):
     assert_reads(file(wide(KEYS, VECTORS).iloc[:, ::-1].to_csv(index=False)))
 
 
-def test_a_row_of_totals_gets_a_warning(file):
-    with pytest.warns(LshdaskWarning, match="line 52 is the sum.*--limit 50"):
-        read(file(CSV + ",".join(["Total", *map(str, VECTORS.sum(0))]) + "\n"))
+def test_a_row_of_totals_is_refused_or_skipped(file):
+    source = file(CSV + ",".join(["Total", *map(str, VECTORS.sum(0))]) + "\n")
+    with pytest.raises(InputError, match=r"line 52 .*sum of the rows above.*--skip-invalid"):
+        read(source)
+    with pytest.warns(LshdaskWarning, match="skipped 1"):
+        assert_reads(source, skip_invalid=True)
 
 
 def test_a_sharded_padded_bfloat16_model(file, tmp_path):

@@ -178,12 +178,21 @@ REFUSED = {
     "two ids": (csv({"a_id": IDS, "b_id": NUMBERS, **WIDE}), "'a_id', 'b_id'.*--key-column"),
     "id or dimension": (csv({"n": NUMBERS} | dict(zip("abcdef", VECTORS.T))), "'n' could be ids"),
     "a word in a cell": (dirty("about 0.5", sep="\t"), "line 2 .*'about 0.5'"),
+    "a short first row": (
+        "z,0.5,1.5\n" + csv({"id": IDS, **WIDE}, header=False),
+        "line 1 .*3 cells",
+    ),
+    "thousands": (csv({"id": IDS, "d0": "1,200", "d1": "2,500"}), "decimal mark or a thousands"),
+    "a label or a dimension": (
+        csv({**WIDE, "y": [1, 2] * 25}, header=False),
+        "label or a dimension",
+    ),
     "many gaps": (dirty("NA", 20), "line 2 .*'NA'"),
     "a list after a space": ("".join(f"{k} {r}\n" for k, r in zip(IDS, LISTS)), "start of a list"),
     "trailing comma": (jsonl(BATCH[:9]) + '{"id": 1,}\n', "line 10 .*trailing comma"),
     "failed request": (
         jsonl([*BATCH[:9], {"custom_id": "x", "error": "no"}]),
-        "line 10 .*no field",
+        "line 10 .*no vector",
     ),
     "cut json": (json.dumps(LISTS, indent=1)[:-30], "cut off"),
 }

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from formats import VECTORS, glove, hdf5, written
 
-from lshdask import InputError, LshdaskWarning
+from lshdask import InputError
 from lshdask.core.progress import Progress
 from lshdask.runtime import ingesting
 from lshdask.runtime.cluster import Cluster
@@ -95,7 +95,7 @@ def test_dimensions_that_match_in_part_are_refused(stored):
         second(store, NAMED.set_index("id").add_prefix("is_"))
 
 
-def test_the_same_tensor_and_encoding_are_used(stored, file):
+def test_the_same_tensor_is_used_but_no_encoding_is_assumed(stored, file):
     source = file(hdf5(embedding=-VECTORS, tuned=VECTORS))
     store = stored(source, tensor="tuned")
     assert second(store, source)[1] == second(store, TWO_MODELS)[1] == VECTORS.tolist()
@@ -104,15 +104,15 @@ def test_the_same_tensor_and_encoding_are_used(stored, file):
     keys = [f"{key}ł" for key in IDS]
     text = glove(keys, VECTORS).decode()
     store = stored(file(text.encode("iso8859_2")), "polish.zarr", encoding="iso8859_2")
-    for encoding in ("iso8859_2", "utf-8"):
-        assert second(store, file(text.encode(encoding)))[0] == keys
+    assert second(store, file(text))[0] == keys
+    assert second(store, file(text.encode("iso8859_2")), encoding="iso8859_2")[0] == keys
 
 
 def test_messages_name_the_flags_of_the_second_table(stored, file):
     store = stored(VECTORS)
     with pytest.raises(InputError, match="name one with --queries-key-column"):
         second(store, NAMED.rename(columns={"id": "en"}).assign(de=TITLES))
-    with pytest.warns(LshdaskWarning, match="--queries-encoding"):
+    with pytest.raises(InputError, match="--queries-encoding"):
         second(store, file(glove([f"é{k}" for k in IDS], VECTORS).decode().encode("cp1252")))
 
 

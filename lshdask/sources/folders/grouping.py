@@ -57,7 +57,7 @@ def _tables(names: list[str]) -> dict[str, list[str]]:
     tables = {}
     by_folder = _few_groups(names, lambda name: _label(posixpath.dirname(name)))
     for folder, inside in by_folder.items():
-        by_name = _few_groups(inside, _file_label)
+        by_name = _few_groups(inside, file_label)
         for label, files in by_name.items():
             if len(by_name) == 1 and len(by_folder) > 1 and folder and not _split_in(label):
                 label = ""  # the folder's name is enough
@@ -85,7 +85,7 @@ def _split_in(label: str) -> str:
     return next(filter(SPLIT.fullmatch, _words(label)), "")
 
 
-def _file_label(name: str) -> str:
+def file_label(name: str) -> str:
     stem = posixpath.basename(name).lower()
     if suffix := suffix_of(stem):
         stem = stem[: stem.rindex(suffix)]

@@ -9,13 +9,16 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
+import pyarrow as pa
+
 from lshdask.core.errors import InputError, extra, quoted
 from lshdask.core.files import is_local, is_web
-from lshdask.sources.blocks import Block, Reading, check_no_tensor
+from lshdask.sources.blocks import Reading, check_no_tensor
+from lshdask.sources.tables.table import Batch, Content, Names, Table, damage, in_batches
 
 _DELTA = "a Delta Lake table"
 _ICEBERG = "an Iceberg table"
@@ -38,6 +41,8 @@ _MARKS = {
 }
 _ICEBERG_METADATA = re.compile(r"v?(\d*)[^/]*\.metadata\.json(\.gz)?")
 _SELF_COMMITTED = re.compile(r"v\d+\.")  # the name of metadata that no catalog has to accept
+
+_Scan = Callable[[list[str]], Iterable[pa.RecordBatch]]  # gives at least the named columns
 
 
 def is_table(fs: Any, path: str) -> bool:
@@ -87,33 +92,47 @@ def check_outside_tables(fs: Any, paths: Iterable[str]) -> None:
                 )
 
 
-def read(fs: Any, path: str, reading: Reading) -> Iterator[Block]:
+def read(fs: Any, path: str, reading: Reading) -> Content:
     """The current rows of a Delta Lake or an Iceberg table."""
-    from lshdask.sources.formats import arrow  # PyArrow is slow to import
-
     kind = _ICEBERG if _is_metadata(fs, path) else _kind(fs, path)
     check_no_tensor(reading, str(kind))
     if not is_local(fs):  # the libraries would not use fsspec's credentials and settings
         raise InputError(f"it is {kind}, which is read only from a local disk; {_EXPORT}")
+    what = f"the log or a file of {kind}"
+    with damage(what):
+        schema, scan = _delta(path) if kind == _DELTA else _iceberg(fs, path)
+
+    def batches(names: Names) -> Iterator[Batch]:
+        # With no column at all, not every library gives the rows.
+        columns = [name for name in schema.names if names is None or name in names]
+        with damage(what):
+            yield from in_batches(scan(columns or schema.names[:1]))
+
+    yield Table("Delta Lake" if kind == _DELTA else "Iceberg", schema, batches)
+
+
+def _delta(path: str) -> tuple[pa.Schema, _Scan]:
+    """Rows are known by their numbers, so each scan must give them in the same order."""
+    deltalake = extra("deltalake", "delta")
+    table = deltalake.DeltaTable(path)
+
+    def by_file_name(columns: list[str]) -> Iterator[pa.RecordBatch]:
+        for fragment in sorted(dataset.get_fragments(), key=lambda fragment: fragment.path):
+            yield from fragment.to_batches(dataset.schema, columns, use_threads=False)
+
+    def by_log(columns: list[str]) -> pa.RecordBatchReader:
+        engine = deltalake.QueryBuilder().register("lake", table)
+        engine.execute("SET datafusion.execution.target_partitions = 1").read_all()
+        return pa.RecordBatchReader.from_stream(engine.execute("SELECT * FROM lake"))
+
     try:
-        if kind == _DELTA:
-            yield from arrow.read(_delta_batches(path), reading, "Delta Lake")
-        else:
-            yield from arrow.read(_iceberg_batches(fs, path), reading, "Iceberg")
-    except (InputError, Warning):
-        raise
-    except Exception as error:  # each library has errors of its own
-        raise InputError(f"it is {kind} that cannot be read ({error}); {_EXPORT}") from None
+        dataset = table.to_pyarrow_dataset()
+    except deltalake.exceptions.DeltaProtocolError:  # it has deletion vectors or renamed columns
+        return by_log([]).schema, by_log
+    return dataset.schema, by_file_name
 
 
-def _delta_batches(path: str) -> Iterator[Any]:
-    """File by file in the order of their names, so that each reading gives the same rows."""
-    dataset = extra("deltalake", "delta").DeltaTable(path).to_pyarrow_dataset()
-    for fragment in sorted(dataset.get_fragments(), key=lambda fragment: fragment.path):
-        yield from fragment.to_batches(schema=dataset.schema, use_threads=False)
-
-
-def _iceberg_batches(fs: Any, path: str) -> Iterator[Any]:
+def _iceberg(fs: Any, path: str) -> tuple[pa.Schema, _Scan]:
     tables = extra("pyiceberg.table", "iceberg")
     metadata = path if _is_metadata(fs, path) else f"{path}/metadata/{_current_metadata(fs, path)}"
     table = tables.StaticTable.from_metadata(metadata)
@@ -122,7 +141,11 @@ def _iceberg_batches(fs: Any, path: str) -> Iterator[Any]:
     is_path = "://" not in home or home.startswith("file:")
     if not is_path or not _same_folder(home.removeprefix("file:"), metadata.rsplit("/", 2)[0]):
         raise InputError(f"it is a copy of {_ICEBERG} whose files are at {home}; {_EXPORT}")
-    yield from table.scan().to_arrow_batch_reader()
+
+    def scan(columns: list[str]) -> pa.RecordBatchReader:
+        return table.scan().to_arrow_batch_reader()
+
+    return scan([]).schema, scan
 
 
 def _same_folder(one: str, other: str) -> bool:

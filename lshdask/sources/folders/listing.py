@@ -55,6 +55,8 @@ def parts_at(fs: Any, path: str, reading: Reading) -> Parts | None:
     """The parts that a folder or a pattern stands for. None for a file or a model's folder."""
     if found := matches(fs, path):
         folder = posixpath.commonpath([posixpath.dirname(name) for name in found])
+        while "=" in posixpath.basename(folder) and not path.startswith(f"{folder}/"):
+            folder = posixpath.dirname(folder)  # a partition that the pattern found is a column
         names = [name.removeprefix(f"{folder}/") for name in found]
         lakes.check_outside_tables(fs, found)
         return Parts(folder, names, reading.tensor, several=len(names) > 1)
@@ -87,9 +89,10 @@ def _table_among(
         raise InputError("the folder holds no vectors")
     # Parquet's writers leave manifests and logs beside it, which are never the table.
     if ".parquet" in kinds and kinds.keys() <= TEXT_SUFFIXES | {".parquet"}:
-        if others := sorted(set(names) - set(kinds[".parquet"])):
+        labels = set(map(grouping.file_label, kinds[".parquet"]))
+        if others := [name for name in names if grouping.file_label(name) not in labels]:
             warn(f"only the folder's Parquet files were read, not {listing(others)}")
-        names = kinds[".parquet"]
+        names = [name for name in names if grouping.file_label(name) in labels]
     names, tensor = grouping.one_table(names, reading)
     _check_one_kind(folder, kinds, set(names))
     return names, tensor

@@ -4,14 +4,15 @@ import json
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.core.files import is_web, locate, small_file
-from lshdask.sources.blocks import Block, Reading
+from lshdask.sources.blocks import Reading
 from lshdask.sources.formats import safetensors, tokenizers
 from lshdask.sources.streams import open_file, peek
+from lshdask.sources.tables.table import Content
 
 Finder = Callable[[str], str | None]  # from a file's name to its location, if the model has it
 
@@ -32,7 +33,7 @@ def recognises(names: set[str]) -> bool:
     return not numbered or bool(names & {"config.json", _INDEX, *_VOCABULARIES})
 
 
-def read(find: Finder, reading: Reading, weights: list[str]) -> Iterator[Block]:
+def read(find: Finder, reading: Reading, weights: list[str]) -> Content:
     """`weights` are the names of safetensors files to try, where there is no index of them."""
     folder, homes = "", _homes(find, "", weights)
     if not homes and (modules := find("modules.json")):

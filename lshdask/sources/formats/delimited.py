@@ -1,91 +1,284 @@
-"""CSV and TSV, cut into cells."""
+"""CSV and TSV, through PyArrow; and which separator a file of text has."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
+from statistics import median_high
+from typing import NamedTuple
 
-from lshdask.core.errors import warn
-from lshdask.sources.blocks import Block, Reading
-from lshdask.sources.tables import sheets
-from lshdask.sources.tables.cells import kind_of, values_in
-from lshdask.sources.tables.headers import Row
-from lshdask.sources.text.decoding import MOST_LINE, lines
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-_CONTINUED = 2**14  # lines that one row may span
+from lshdask.core.errors import InputError, warn
+from lshdask.sources.blocks import HOW_TO_EMBED, Empty, NoVectors, Reading
+from lshdask.sources.formats import glove
+from lshdask.sources.streams import Stream
+from lshdask.sources.tables import cells, sheets
+from lshdask.sources.tables.names import VECTOR
+from lshdask.sources.tables.sheets import PADDING, Layout, Row
+from lshdask.sources.tables.table import Batch, Content, Names, Table
+from lshdask.sources.text import decoding
 
-
-def read(pieces: Iterator[bytes], reading: Reading, separator: str) -> Iterator[Block]:
-    format = "TSV" if separator == "\t" else "CSV"
-    return sheets.read(records(_watched(pieces), separator), reading, format)
-
-
-def records(text: Iterable[str], separator: str) -> Iterator[Row]:
-    """Each row that is not empty.
-
-    Quotes work as in RFC 4180. Many writers know nothing of them, so a quote that does not open a
-    well-formed cell is just a character, and a list in brackets needs none. The parsers of the
-    standard library and of PyArrow allow neither: a lone quote would swallow the rows after it.
-    """
-    end = rf"(?=[{separator}]|\r*\n|\Z)"
-    cell = re.compile(rf' *"((?:[^"]|"")*+)" *{end}| *\[[-+.,\d\seE]+\] *{end}|[^{separator}\n]*')
-    unclosed = re.compile(rf'(?:^|[{separator}]) *"(?:[^"]|"")*+\Z')
-    closing = re.compile(rf'(?:[^"]|"")*+" *{end}')
-
-    def cut(line: str) -> list[str]:
-        line = line.rstrip("\r\n")
-        plain = '"' not in line and "[" not in line
-        return line.split(separator) if plain else _cells(line, cell, tabs=separator == "\t")
-
-    def are_rows(first: str, last: str) -> bool:
-        """Whether two lines are each whole as they stand, as are those of the key `"`."""
-        one, other = cut(first), cut(last)
-        pairs = [(kind_of(a), kind_of(b)) for a, b in zip(one, other) if '"' not in a]
-        return len(one) == len(other) and values_in(one) > 0 and all(a is b for a, b in pairs)
-
-    numbered = enumerate(text, 1)
-    ahead: list[tuple[int, str]] = []
-    while item := ahead.pop() if ahead else next(numbered, None):
-        number, line = item
-        if '"' in line and line.count('"') % 2 and unclosed.search(line):
-            more = _continuation(chain(_popping(ahead), numbered))
-            closed = any(closing.match(text) for _, text in more)
-            if closed and not are_rows(line, more[-1][1]) and not are_rows(line, more[0][1]):
-                line += "".join(text for _, text in more)
-            else:
-                ahead += reversed(more)
-        cells = cut(line)
-        if any(map(str.strip, cells)):
-            yield number, cells
+_SEPARATORS = "\t; ,|"  # of two that do equally well, the earlier wins
+_JUDGED_ROWS = 40
+_BRACKETED = re.compile(r"\s*(array\(|tensor\()?[\[({].*[\])}]\s*$", re.S)
 
 
-def _popping(stack: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    while stack:
-        yield stack.pop()
+class _Score(NamedTuple):
+    names_vectors: bool  # whether a cell is a heading such as `embedding`
+    numbers: int  # in a usual row
+    rows: int  # that have so many
+    width: int  # that nearly all rows have, or else 0
 
 
-def _continuation(rest: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
-    """The lines up to the one where a quoted cell could close."""
-    more, size, odd = [], 0, True
-    for item in islice(rest, _CONTINUED):
-        more.append(item)
-        size, odd = size + len(item[1]), odd ^ bool(item[1].count('"') % 2)
-        if not odd or size > MOST_LINE:
+def read(stream: Stream, reading: Reading) -> Content:
+    """Hand text to the format under whose separator its first rows hold the most numbers."""
+    text = decoding.Text(stream, reading.encoding)
+    sample = _first_lines(text)
+    lines = [line for line in sample if line.strip()]
+    if not lines:
+        raise Empty("the file is empty")
+    scores = {separator: _score(separator, lines) for separator in _SEPARATORS}
+    # Tabs are never there by chance. Spaces would take a word in a cell for part of the key.
+    separator = "\t" if scores["\t"].numbers > 1 else max(scores, key=scores.__getitem__)
+    widest = max(scores, key=lambda separator: scores[separator].width)
+    best = scores[separator]
+    if best.numbers < 2 and best.width < 2 <= scores[widest].width:
+        separator = widest
+    elif not best.numbers and not best.names_vectors:
+        if VECTOR.fullmatch(lines[0].strip('"\r\n ')):
+            separator = ","
+        else:
+            refusal = Empty if len(lines) == 1 else NoVectors
+            raise refusal(
+                f"found no vectors: expected a key and its numbers, not {lines[0][:60]!r}. "
+                f"{HOW_TO_EMBED}"
+            )
+    if separator == " " or (glove.HEADER.fullmatch(lines[0]) and scores[" "].numbers > 1):
+        yield from glove.read(sample, text.pieces(), reading)
+    else:
+        yield table(text, separator, reading)
+
+
+def _first_lines(text: decoding.Text) -> list[str]:
+    sample = []
+    filled = characters = 0
+    for line in decoding.lines(text.look_ahead()):
+        sample.append(line)
+        filled += bool(line.strip())
+        characters += len(line)
+        if characters > sheets.SAMPLE_CHARACTERS and filled >= sheets.SAMPLE_LEAST_ROWS:
             break
-    return more
+    return sample
 
 
-def _cells(line: str, cell: re.Pattern, tabs: bool) -> list[str]:
-    cells, at = [], 0
-    while at <= len(line) and (match := cell.match(line, at)):
-        # Between tabs, needless quotes may be part of the key. `sheets` decides by the column.
-        literal = match[1] is None or (tabs and not re.search('["\t\r\n]', match[1]))
-        cells.append(match[0] if literal else match[1].replace('""', '"'))
-        at = match.end() + 1
-    return cells
+def _score(separator: str, lines: list[str]) -> _Score:
+    rows = []
+    if separator == " ":
+        counts = [glove.values_at_end(line) for line in lines[:_JUDGED_ROWS]]
+    elif separator == "," or any(separator in line for line in lines[:_JUDGED_ROWS]):
+        records, _ = _Dialect(separator).standard("".join([*lines, "\n"]).encode(), is_last=True)
+        rows = [row for _, row in islice(_rows(records, 1, separator), _JUDGED_ROWS)]
+        counts = list(map(_numbers_in, rows))
+    else:
+        return _Score(False, 0, 0, 0)
+    found = [count for count in counts if count]
+    usual = median_high(found) if 3 * len(found) >= len(counts) > 0 else 0
+    headings = (cell for row in rows[:5] if len(row) > 1 for cell in row)
+    widths = Counter(map(len, rows))
+    return _Score(
+        names_vectors=any(VECTOR.fullmatch(cell.strip()) for cell in headings),
+        numbers=usual,
+        rows=sum(count >= usual for count in counts) if usual else 0,
+        width=next((width for width, times in widths.items() if times > 0.8 * len(rows)), 0),
+    )
 
 
-def _watched(pieces: Iterator[bytes]) -> Iterator[str]:
-    for line in lines(pieces):
-        yield line
-        if line[-1].isdigit():
+def _numbers_in(row: list[str]) -> int:
+    """A row of one cell is a row of this format only if that cell is plainly a list."""
+    return cells.values_in(row) if len(row) > 1 or _BRACKETED.match(row[0]) else 0
+
+
+def table(text: decoding.Text, separator: str, reading: Reading) -> Table:
+    runs = _runs(text.look_ahead(), separator)
+    sample = sheets.sampled(row for line, run in runs for row in _rows(run, line, separator))
+    layout = sheets.layout(sample, reading)
+
+    def batches(names: Names) -> Iterator[Batch]:
+        for line, run in _runs(text.pieces(), separator):
+            if line < layout.first_line:
+                *above, run = run.split(b"\n", layout.first_line - line)
+                line += len(above)
+            if run:
+                yield _batch(
+                    run, line, separator, layout, layout.schema.names if names is None else names
+                )
+
+    format = "TSV" if separator == "\t" else "CSV"
+    return Table(format, layout.schema, batches, once=not text.can_rewind, spelled=True)
+
+
+def _batch(run: bytes, line: int, separator: str, layout: Layout, names: Collection[str]) -> Batch:
+    """Whole records that start at `line`, without blank rows and repeats of the header."""
+
+    def parsed(columns: list[str]) -> pa.RecordBatch:
+        found = csv.read_csv(
+            pa.BufferReader(run),
+            read_options=csv.ReadOptions(
+                use_threads=False, block_size=len(run) + 1, column_names=layout.schema.names
+            ),
+            parse_options=csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            convert_options=csv.ConvertOptions(
+                column_types=layout.schema,
+                include_columns=columns,
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+        return found.combine_chunks().to_batches()[0]
+
+    def are_data(columns: pa.RecordBatch) -> np.ndarray:
+        blank = _equal_rows(columns, [""] * columns.num_columns)
+        return ~(blank | _equal_rows(columns, layout.header) if layout.header else blank)
+
+    with suppress(pa.ArrowInvalid):  # which rows of unequal lengths raise
+        first, *others = layout.schema.names
+        wanted = set(names)
+        columns = parsed([first, *(name for name in others if name in wanted)])
+        lines = np.arange(line, line + len(columns))
+        if len(columns) == run.count(b"\n") and are_data(columns.select([0])).all():
+            return Batch(columns, lines)
+        if columns.num_columns < len(layout.schema):
+            columns = parsed(layout.schema.names)
+        breaks = sum(pc.count_substring(c, "\n").fill_null(0).to_numpy() for c in columns.columns)
+        kept = are_data(columns)
+        return Batch(columns.filter(kept), (lines + np.cumsum(breaks) - breaks)[kept])
+    return sheets.batch_of(_rows(run, line, separator), layout)
+
+
+def _equal_rows(columns: pa.RecordBatch, row: list[str]) -> np.ndarray:
+    equal = np.ones(len(columns), bool)
+    for column, cell in zip(columns.columns, row):
+        equal &= np.asarray(pc.equal(pc.utf8_trim(column.fill_null(""), PADDING), cell))
+        if not equal.any():
+            break
+    return equal
+
+
+def _rows(run: bytes, line: int, separator: str) -> Iterator[Row]:
+    """Standard records of any lengths, as titles and faulty rows have. PyArrow takes only one."""
+    row, start = [], line
+    for cell in re.finditer(
+        rf'(?:"((?:[^"]++|"")*+)"|([^{separator}\n]*+))\r*(.|\n)', run.decode()
+    ):
+        quoted, bare, end = cell.groups()
+        row.append(bare.rstrip("\r") if quoted is None else quoted.replace('""', '"'))
+        line += cell[0].count("\n")
+        if end == "\n":
+            if any(text.strip(PADDING) for text in row):
+                yield start, row
+            row, start = [], line
+
+
+def _runs(pieces: Iterable[bytes], separator: str) -> Iterator[tuple[int, bytes]]:
+    """Runs of whole standard records, each with the number of its first line."""
+    dialect = _Dialect(separator)
+    line, rest = 1, b""
+    for piece in chain(pieces, [b""]):
+        if piece[-1:].isdigit():
             warn("the last line has no line end; if the file was cut off, its last value is wrong")
+        ended = piece if piece[-1:] in (b"", b"\n") else piece + b"\n"
+        run, rest = dialect.standard(rest + ended, is_last=not piece)
+        yield line, run
+        line += run.count(b"\n")
+        if len(rest) > decoding.MOST_LINE:
+            limit = decoding.MOST_LINE // 2**20
+            raise InputError(
+                f"a quote on line {line} is not closed within the limit of {limit} MiB"
+            )
+
+
+class _Dialect:
+    """Makes RFC 4180 of what writers that know nothing of it leave, such as a key `"`.
+
+    To PyArrow, that quote would swallow the rows after it, and a list in brackets would be cut up.
+    """
+
+    def __init__(self, separator: str) -> None:
+        self._separator = mark = separator.encode()
+        self._width = 0  # of the first line that has several cells
+        end = rb"(?=[%b\r\n])" % mark
+        one_line = rb'(?<![^%b\r\n])"(?:[^"\n]++|"")*+"%b' % (mark, end)
+        within_cell = rb'(?<=[^%b\r\n ])["\[]' % mark
+        self._standard = re.compile(rb'(?:[^"\[\r]++|\r+\n|%b|%b)*+' % (one_line, within_cell))
+        self._quoted = re.compile(rb'("(?:[^"]++|"")*+)(?P<closed>" *%b)?' % end)
+        self._list = re.compile(rb"\[[-+.,\d eE]+\] *%b" % end)
+        self._bare = re.compile(rb"[^%b\r\n]*+" % mark)
+
+    def standard(self, text: bytes, is_last: bool) -> tuple[bytes, bytes]:
+        """Of whole lines: the whole records, made standard, and the start of one that goes on."""
+        if not self._width and (first := text.find(self._separator)) >= 0:
+            self._width = text.count(self._separator, first, text.find(b"\n", first)) + 1
+        if b'"' not in text and b"[" not in text and text.count(b"\r") == text.count(b"\r\n"):
+            return text, b""
+        made = bytearray()
+        at = record = record_in_made = 0
+        while True:
+            stop = self._end_of(self._standard, text, at)
+            if line_start := text.rfind(b"\n", at, stop) + 1:
+                record, record_in_made = line_start, len(made) + line_start - at
+            passed = text[at:stop]
+            if stop == len(text):
+                return bytes(made + passed), b""
+            unpadded = passed.rstrip(b" ")
+            before = unpadded[-1:] or made[-1:]
+            if text[stop] == ord("\r"):
+                made += passed + b"\n"
+                at = stop + 1
+            elif before not in self._separator + b"\n":
+                made += passed + text[stop : stop + 1]
+                at = stop + 1
+            elif found := self._cell(text, stop, is_last):
+                made += unpadded + found[0]
+                at = found[1]
+            else:
+                return bytes((made + passed)[:record_in_made]), text[record:]
+
+    def _cell(self, text: bytes, start: int, is_last: bool) -> tuple[bytes, int] | None:
+        """The cell that opens with a quote or a bracket, and its end; None if that is to come."""
+        if quoted := self._quoted.match(text, start):
+            may_go_on = quoted.end() == len(text) and not is_last
+            is_stray = b"\n" in quoted[0] and self._are_rows(text, start)
+            if quoted["closed"] and not is_stray:
+                return quoted[1] + b'"', quoted.end()
+            if may_go_on and not is_stray:
+                return None
+        stop = self._end_of(
+            self._list if self._list.match(text, start) else self._bare, text, start
+        )
+        return b'"%b"' % text[start:stop].replace(b'"', b'""'), stop
+
+    def _are_rows(self, text: bytes, quote: int) -> bool:
+        """Whether the line of this quote and the next are each a row of numbers as they stand."""
+        if b"[" in text[quote : self._end_of(self._bare, text, quote)]:
+            return False
+        middle = text.index(b"\n", quote) + 1
+        lines = (
+            text[text.rfind(b"\n", 0, quote) + 1 : middle],
+            text[middle : text.find(b"\n", middle)],
+        )
+        one, other = (line.decode().split(self._separator.decode()) for line in lines)
+        is_whole = len(one) == len(other) >= max(self._width, 2)
+        return is_whole and min(map(cells.values_in, (one, other))) > 1
+
+    @staticmethod
+    def _end_of(pattern: re.Pattern[bytes], text: bytes, start: int) -> int:
+        found = pattern.match(text, start)
+        return found.end() if found else start

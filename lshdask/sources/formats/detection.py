@@ -1,25 +1,26 @@
 """From one file to the reader of its format, which is told by content."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from lshdask.core.errors import InputError
 from lshdask.sources import streams
-from lshdask.sources.blocks import Block, Reading, check_no_tensor
+from lshdask.sources.blocks import Reading, check_no_tensor
 from lshdask.sources.formats import (
+    arrow,
+    delimited,
     excel,
     foreign,
     hdf5,
     jsontext,
     npy,
     safetensors,
-    separators,
     vecs,
     word2vec,
 )
 from lshdask.sources.streams import Stream
+from lshdask.sources.tables.table import Content
 from lshdask.sources.text import decoding
 
 _ARROW_FILE = b"ARROW1\0"
@@ -28,12 +29,12 @@ _PARQUET = b"PAR1\x15"
 _PICKLE = rb"\x80[\x02-\x05]|\(dp\d\n|ccopy_reg\n|cnumpy\."
 
 
-def read(fs: Any, path: str, reading: Reading) -> Iterator[Block]:
+def read(fs: Any, path: str, reading: Reading) -> Content:
     with streams.opened(fs, path, reading) as stream:
         yield from read_stream(stream, reading)
 
 
-def read_stream(stream: Stream, reading: Reading) -> Iterator[Block]:
+def read_stream(stream: Stream, reading: Reading) -> Content:
     if stream.name == reading.tensor:  # which has done its work, by choosing a zip's member
         reading = replace(reading, tensor=None)
     if archive := stream.archive():
@@ -50,16 +51,14 @@ def read_stream(stream: Stream, reading: Reading) -> Iterator[Block]:
     return blocks
 
 
-def _one_table(stream: Stream, reading: Reading) -> Iterator[Block]:
+def _one_table(stream: Stream, reading: Reading) -> Content:
     """The formats that hold just one table."""
     head = stream.head
     if head.startswith(npy.SIGNATURE):
         return npy.read(stream, reading)
-    if head.startswith((_PARQUET, _ARROW_FILE, _ARROW_STREAM)):
-        from lshdask.sources.formats import arrow  # PyArrow is slow to import
-
-        if head.startswith(_PARQUET):
-            return arrow.read_parquet(stream.seekable(), reading)
+    if head.startswith(_PARQUET):
+        return arrow.read_parquet(stream.seekable(), reading)
+    if head.startswith((_ARROW_FILE, _ARROW_STREAM)):
         return arrow.read_ipc(stream.seekable(), head.startswith(_ARROW_FILE), reading)
     if kind := vecs.kind(stream):
         return vecs.read(stream, kind, reading)
@@ -67,10 +66,10 @@ def _one_table(stream: Stream, reading: Reading) -> Iterator[Block]:
         return word2vec.read(stream, reading)
     if re.match(_PICKLE, head):
         raise InputError(foreign.PICKLE)
-    if decoding.is_binary(head):
+    if decoding.is_binary(head, reading.encoding):
         foreign.refuse_binary(head, stream.name)
-    start = decoding.head_text(head)
+    start = decoding.head_text(head, reading.encoding)
     if jsontext.recognises(start):
         return jsontext.read(stream, start, reading)
     foreign.check_text(stream.name)
-    return separators.read(decoding.with_few_cells(decoding.chunks(stream, reading)), reading)
+    return delimited.read(stream, reading)

@@ -79,7 +79,8 @@ def refuse_binary(head: bytes, name: str) -> NoReturn:
     _refuse_by_start(_BY_BINARY_SIGNATURE, head)
     _refuse_by_suffix(_BY_SUFFIX, name)
     raise InputError(
-        "it is binary, in no format that is read; see docs/inputs.md. If it holds bare numbers, "
+        "it is binary, in no format that is read; see docs/inputs.md. If it is UTF-16 text with no "
+        "byte-order mark, name it with --encoding, such as utf-16-le. If it holds bare numbers, "
         "read them with numpy.fromfile, give them their shape, and save them as .npy"
     )
 

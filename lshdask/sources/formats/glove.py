@@ -10,7 +10,7 @@ import numpy as np
 
 from lshdask.core.errors import InputError, quoted, some, warn
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
-from lshdask.sources.tables.headers import first_is_key, numbers_columns
+from lshdask.sources.tables.sheets import first_is_key, numbers_columns
 from lshdask.sources.text.numbers import (
     BLANK,
     INTEGER,

@@ -1,15 +1,15 @@
 """HDF5, of which MATLAB's files of version 7.3 are a kind."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from lshdask.core.errors import InputError, extra, quoted
-from lshdask.sources.blocks import Block, Reading
+from lshdask.sources.blocks import Reading
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
+from lshdask.sources.tables.table import Content
 
 _SIGNATURE = b"\x89HDF\r\n"
 _MATLAB_HEADER = 512  # bytes of its own that MATLAB puts first
@@ -32,7 +32,7 @@ class _Transposed:
         return self._dataset[:, rows].T
 
 
-def read(file: Any, reading: Reading) -> Iterator[Block]:
+def read(file: Any, reading: Reading) -> Content:
     h5py = extra("h5py", "hdf5")
     datasets, members = {}, {}
 
@@ -54,7 +54,7 @@ def read(file: Any, reading: Reading) -> Iterator[Block]:
             return members[name]
         return _with_gaps_noticed(name, datasets[name], members[name])
 
-    def rows(name: str) -> Iterator[Block]:
+    def rows(name: str) -> Content:
         return arrays.read(values(name), reading, "HDF5")
 
     try:

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from lshdask.sources.blocks import Block, Reading
+from lshdask.sources.blocks import Reading
 from lshdask.sources.streams import Stream
 from lshdask.sources.tables import orientation, records
 from lshdask.sources.tables.records import Record
+from lshdask.sources.tables.table import Content
 from lshdask.sources.text import decoding
 from lshdask.sources.text.json_values import Scanner, broken
 
@@ -21,14 +22,18 @@ _NO_RECORD = "is neither an object nor a list"
 
 def _line(line: str) -> Any:
     """A line's record, or as text why it is none."""
+    text = line.strip().removesuffix(",")
     try:
-        value = json.loads(line.rstrip().removesuffix(","))
+        value = json.loads(text)
     except (ValueError, RecursionError) as error:
         if not line.endswith("\n"):
             return "is not whole, so the file may be cut off"
         if re.search(r",\s*[\]}]", line):
             return "is not JSON: it has a trailing comma before a closing bracket"
         return f"is not JSON ({getattr(error, 'msg', error)})"
+    if isinstance(value, dict):
+        value = records.SpelledRecord(value)
+        value.text = text
     return value if isinstance(value, dict | list) else _NO_RECORD
 
 
@@ -51,13 +56,14 @@ def recognises(head: str) -> bool:
     )
 
 
-def read(stream: Stream, head: str, reading: Reading) -> Iterator[Block]:
+def read(stream: Stream, head: str, reading: Reading) -> Content:
     if _has_a_record_on_each_line(_content(head)):
-        lines = enumerate(decoding.lines(decoding.chunks(stream, reading)), 1)
+        lines = enumerate(decoding.lines(decoding.chunks(stream, reading.encoding)), 1)
         found = ((number, _line(text)) for number, text in lines if _has_content(text))
-        return records.read(found, reading, "JSON Lines")
-    scanner = Scanner(decoding.chunks(stream, reading, end=b","))
-    return records.read(_documents(scanner), reading, "JSON")
+        yield records.read(found, reading, "JSON Lines")
+    else:
+        scanner = Scanner(decoding.chunks(stream, reading.encoding, end=b","))
+        yield records.read(_documents(scanner), reading, "JSON")
 
 
 def _has_a_record_on_each_line(lines: list[str]) -> bool:

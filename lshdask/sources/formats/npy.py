@@ -27,6 +27,7 @@ from lshdask.sources.blocks import (
 from lshdask.sources.streams import Stream
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
+from lshdask.sources.tables.table import Content
 
 SIGNATURE = b"\x93NUMPY"
 
@@ -73,7 +74,7 @@ def _exactly(file: Any, size: int, shape: tuple[int, ...]) -> bytes:
     return data
 
 
-def read(stream: Stream, reading: Reading) -> Iterator[Block]:
+def read(stream: Stream, reading: Reading) -> Content:
     header = _header(stream)
     if arrays.holds_records(header) and not header.dtype.hasobject:
         return arrays.read_records([_whole(stream)], reading, "NumPy")
@@ -143,7 +144,7 @@ def read_strings(stream: Stream) -> list[str]:
     return [as_text(key) for key in _whole(stream).tolist()]
 
 
-def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> Iterator[Block]:
+def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> Content:
     """The table in a .npz."""
     reading = replace(reading, tensor=reading.tensor and reading.tensor.removesuffix(".npy"))
     format = "NumPy archive"
@@ -154,7 +155,7 @@ def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> 
     def values(name: str) -> np.ndarray:
         return _whole(member(name))
 
-    def rows(name: str) -> Iterator[Block]:
+    def rows(name: str) -> Content:
         return read(member(name), replace(reading, one_of_many=False))
 
     names = [n[:-4] for n in archive.namelist() if n.endswith(".npy") and "__MACOSX" not in n]

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from lshdask.sources.blocks import (
 from lshdask.sources.formats import tokenizers
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
+from lshdask.sources.tables.table import Content
 
 _DTYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I8": "i1", "U8": "u1"}
 _DTYPES |= {"I16": "<i2", "I32": "<i4", "I64": "<i8", "BOOL": "?"}
@@ -76,7 +76,7 @@ class Tensors:
         return values.reshape(-1, *rest)
 
 
-def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Iterator[Block]:
+def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Content:
     tensors = Tensors(file)
     if tensors.has_a_vector_for_each_key() and reading.tensor not in tensors.entries:
         yield from containers.read(_as_container(tensors), reading)
@@ -109,7 +109,7 @@ def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Iterat
 
 
 def _as_container(tensors: Tensors) -> Container:
-    def rows(name: str) -> Iterator[Block]:
+    def rows(name: str) -> Content:
         return arrays.read(tensors.rows(name), Reading(), "safetensors")
 
     members = {name: tensors.rows(name) for name in tensors.entries}

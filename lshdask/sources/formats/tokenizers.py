@@ -10,7 +10,10 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 
 def from_lines(text: bytes) -> list[str]:
-    lines = text.decode("utf-8-sig", "replace").rstrip("\r\n").split("\n")
+    try:
+        lines = text.decode("utf-8-sig").rstrip("\r\n").split("\n")
+    except UnicodeDecodeError as error:
+        raise InputError(f"vocab.txt cannot be read: {error}") from None
     return [line.removesuffix("\r") for line in lines]
 
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshdask.core.errors import InputError, quoted
+from lshdask.core.errors import InputError, quoted, warn
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
 from lshdask.sources.streams import Stream
-from lshdask.sources.text.decoding import Decoder
 
 _HEADER = re.compile(rb"([0-9]{1,30}) ([0-9]{1,30}) ?\r?\n")
 _TEXT_END = re.compile(rb"[ \t]([-+.,0-9eE]+|-?nan|-?inf)\s*\Z", re.IGNORECASE)
@@ -29,7 +28,7 @@ def read(stream: Stream, reading: Reading) -> Iterator[Block]:
     rows, dimensions = int(header[1]), int(header[2])
     check_shape((rows, dimensions))
     stream.read(header.end())
-    size, decoder = 4 * dimensions, Decoder(reading.encoding, reading.likely_encoding)
+    size = 4 * dimensions
     data, at, feeds = b"", 0, False
     for first in range(0, rows, block_rows(dimensions)):
         keys, values = [], []
@@ -55,10 +54,18 @@ def read(stream: Stream, reading: Reading) -> Iterator[Block]:
             values.append(data[space + 1 : at])
         yield Block(
             Origin("word2vec binary", keys="the start of each row", rows=rows),
-            decoder.decode(keys),
+            _decoded(keys, reading.encoding or "utf-8"),
             np.frombuffer(b"".join(values), "<f4").reshape(len(keys), -1),
         )
     if (data[at:] + stream.read(64)).strip():
         raise InputError(
             f"the header says {rows} rows of {dimensions} values, but more data follows"
         )
+
+
+def _decoded(keys: list[bytes], encoding: str) -> list[str]:
+    """word2vec's own tool cuts long keys in the middle of a character, so none is refused."""
+    texts = [key.decode(encoding, "replace") for key in keys]
+    if any("\ufffd" in text for text in texts):
+        warn(f"some keys are not valid {encoding}, and \ufffd marks the spot; see --encoding")
+    return texts

@@ -1,6 +1,5 @@
 """A user's own Zarr array, or one of those in a group."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from lshdask.core.errors import InputError
-from lshdask.sources.blocks import Block, Reading, check_no_tensor
+from lshdask.sources.blocks import Reading, check_no_tensor
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
+from lshdask.sources.tables.table import Content
 
 
-def read(source: Any, reading: Reading) -> Iterator[Block]:
+def read(source: Any, reading: Reading) -> Content:
     """`source` is a location, or an open array or group."""
     import zarr
 
-    def rows(array: Any) -> Iterator[Block]:
+    def rows(array: Any) -> Content:
         return arrays.read(_values(array, reading), reading, "Zarr")
 
     try:

@@ -17,6 +17,7 @@ from lshdask.sources.blocks import (
 )
 from lshdask.sources.tables import records
 from lshdask.sources.tables.nesting import plain
+from lshdask.sources.tables.table import Content
 
 _RECORDS_AT_ONCE = 1024
 
@@ -48,7 +49,7 @@ class Chunked:
         return values
 
 
-def read(array: Any, reading: Reading, format: str) -> Iterator[Block]:
+def read(array: Any, reading: Reading, format: str) -> Content:
     if holds_records(array):
         starts = range(0, array.shape[0], _RECORDS_AT_ONCE)
         pieces = (array[start : start + _RECORDS_AT_ONCE] for start in starts)
@@ -81,7 +82,7 @@ def holds_records(array: Any) -> bool:
     return len(array.shape) == 1 and bool(getattr(getattr(array, "dtype", None), "names", None))
 
 
-def read_records(pieces: Iterable[Any], reading: Reading, format: str) -> Iterator[Block]:
+def read_records(pieces: Iterable[Any], reading: Reading, format: str) -> Content:
     """The pieces of a structured array, whose fields are a table's columns."""
     if reading.share[0]:
         return iter(())  # it is not cut up, so the first share has all of it
@@ -90,7 +91,7 @@ def read_records(pieces: Iterable[Any], reading: Reading, format: str) -> Iterat
         for piece in pieces
         for row in piece
     )
-    return records.read(rows, reading, format)
+    return iter([records.read(rows, reading, format)])
 
 
 def _as_numpy(piece: Any) -> np.ndarray:

@@ -12,6 +12,7 @@ from lshdask.sources.tables.columns import TELLING_ROWS, Column
 from lshdask.sources.tables.names import INDEX, KEY, LABEL, TOKENS, VECTOR, places_named, stem
 
 _SERIES_SAMPLE = 50  # the columns of a series that are looked at for numbers
+_FEWEST_BESIDE_PROSE = 8  # fewer columns of numbers beside sentences are scores, not dimensions
 
 
 class Candidate(NamedTuple):
@@ -54,11 +55,12 @@ def _looks_like_vectors(column: Column) -> bool:
 def plain_numbers(columns: list[Column], among: Sequence[int], key_known: bool) -> list[Candidate]:
     """The last resort: all columns of numbers that are not ids or labels, as one candidate."""
     places = [i for i in among if _may_be_dimension(columns[i])]
-    if not places:
+    describe_text = len(places) < _FEWEST_BESIDE_PROSE and any(c.is_prose for c in columns)
+    if not places or describe_text:
         return []
     like_ids = [columns[i].name for i in places if columns[i].numbers_rows]
     mostly_fractions = 2 * sum(bool(columns[i].fractions) for i in places) > len(places)
-    if like_ids and mostly_fractions and not key_known and len(columns[0].values) >= TELLING_ROWS:
+    if like_ids and mostly_fractions and not key_known and columns[0].rows >= TELLING_ROWS:
         raise InputError(
             f"{listing(like_ids)} could be ids or dimensions; name the keys with --key-column "
             f"('' for none), or the dimensions with --vector-column"
@@ -98,7 +100,7 @@ def whole_vectors(columns: list[Column], place: int, named: bool) -> Candidate:
     column = columns[place]
     fault = None
     if not column.filled:
-        fault = "is empty in the first rows"
+        fault = "is empty"
     elif column.kind is not Kind.LIST:
         odd = next((v for v in column.filled if cells.kind_of(v) is not Kind.LIST), None)
         fault = cells.why_unread(odd or column.filled[0])

@@ -2,15 +2,18 @@
 
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from lshdask.sources.blocks import MOST_DIMENSIONS
+from lshdask.sources.tables.column_types import as_python, in_type, is_list, is_number, is_text
 from lshdask.sources.tables.nesting import DEEPEST, NUMBERS, unwrapped
-from lshdask.sources.text.numbers import NUMBER, parse_rows, parse_slowly
+from lshdask.sources.text.numbers import NUMBER, parse_lines, parse_slowly
 
 # UNREAD looks like a vector, but in no form that can be read.
 Kind = Enum("Kind", "TEXT NUMBER LIST UNREAD OTHER")
@@ -24,19 +27,22 @@ _BASE64 = re.compile(r"(?=.*[g-z])(?=.*[G-Z])[A-Za-z0-9+/]{40,}={0,2}")
 _BITS = re.compile(r"[01]{16,}")
 _COMMAS = str.maketrans(",", " ")
 
+Vectors = tuple[np.ndarray, dict[int, str]]  # one for each row, and why some rows gave none
 
-def unquoted(cell: str) -> str:
-    return cell[1:-1] if re.fullmatch('"[^"]*"', cell) else cell
+
+def is_printable(value: bytes) -> bool:
+    text = value.decode(errors="replace")
+    return text.isprintable() and "\ufffd" not in text
 
 
 def is_bit_string(value: Any) -> bool:
     """Whether a cell is a row of bits as databases print it, such as 0110100110010110."""
-    return isinstance(value, str) and bool(_BITS.fullmatch(unquoted(value.strip())))
+    return isinstance(value, str) and bool(_BITS.fullmatch(value.strip()))
 
 
 def items(cell: str) -> list[str]:
     """The values in text such as `[0.1, 0.2]`, `0.1 0.2` or `tensor([0.1, 0.2])`."""
-    cell = unquoted(cell.strip())
+    cell = cell.strip()
     if "(" in cell:
         printed = _PRINTED.fullmatch(cell)
         cell = _SCALAR.sub(r"\1", printed[1] if printed else cell)
@@ -79,8 +85,7 @@ def kind_of(value: Any, depth: int = 0) -> Kind:
     if isinstance(value, str):
         return _text_kind(value)
     if isinstance(value, bytes):
-        text = value.decode(errors="replace")
-        return _text_kind(text) if text.isprintable() and "\ufffd" not in text else Kind.UNREAD
+        return _text_kind(value.decode()) if is_printable(value) else Kind.UNREAD
     if isinstance(value, uuid.UUID):
         return Kind.TEXT
     if type(value) in NUMBERS:
@@ -98,7 +103,7 @@ def kind_of(value: Any, depth: int = 0) -> Kind:
 
 
 def _text_kind(cell: str) -> Kind:
-    cell = unquoted(cell.strip())
+    cell = cell.strip()
     if NUMBER.fullmatch(cell):
         return Kind.LIST if _BITS.fullmatch(cell) else Kind.NUMBER
     found = items(cell)
@@ -141,33 +146,99 @@ def as_list(value: Any) -> list[Any]:
     return listed(value) or []
 
 
-def from_text(
-    rows: list[list[str]], point: str, dimensions: int
-) -> tuple[np.ndarray, dict[int, str]]:
-    """A vector from each row of numbers as text, and why some gave none."""
-    texts = ["" if "" in row or len(row) != dimensions else " ".join(row) for row in rows]
-    vectors, irregular = parse_rows(texts, point, dimensions)
-    faults = {
-        i: parse_slowly([unquoted(token.strip()) for token in rows[i]], point, vectors[i])
-        for i in irregular
-    }
-    return vectors, {i: fault for i, fault in faults.items() if fault}
+def tokens(cell: str, is_vector: bool) -> list[str]:
+    return items(cell) if is_vector else [cell.strip()]
 
 
-def from_values(rows: list[list[Any]], dimensions: int) -> tuple[np.ndarray, dict[int, str]]:
-    """The same, for rows of Python's numbers, of text, or of both."""
-    vectors, faults, textual = np.zeros((len(rows), dimensions)), {}, {}
-    for i, row in enumerate(rows):
-        if not set(map(type, row)) <= NUMBERS:
-            textual[i] = ["" if value is None else str(value) for value in row]
-        elif len(row) != dimensions:
-            faults[i] = f"has {len(row)} values where the others have {dimensions}"
-        else:
-            try:
-                vectors[i] = row
-            except OverflowError:
-                faults[i] = "holds a number too large to use"
-    if places := list(textual):
-        vectors[places], found = from_text(list(textual.values()), ".", dimensions)
-        faults |= {places[i]: fault for i, fault in found.items()}
+def from_dimensions(columns: list[pa.Array], point: str) -> Vectors:
+    """From a column for each dimension."""
+    if all(_holds_numbers(column.type) for column in columns):
+        return np.column_stack(list(map(_numbers, columns))), {}
+    texts = [in_type(column, pa.string()) for column in columns]
+
+    def tokens_of(row: int) -> list[str]:
+        return [(column[row].as_py() or "").strip() for column in texts]
+
+    joined = pc.binary_join_element_wise(*texts, "", " ")
+    return _from_text(joined, b"\n", point, len(columns), tokens_of)
+
+
+def from_lists(column: pa.Array, point: str, dimensions: int) -> Vectors:
+    """From a column with a whole vector in each cell."""
+    kind = column.type
+    if pa.types.is_struct(kind) and pc.all(pc.equal(column.field("type"), 1)).as_py():
+        column = column.flatten()[kind.get_field_index("values")]  # Spark's dense vectors
+    if is_list(column.type) and _holds_numbers(column.type.value_type):
+        vectors, faults = _from_numbers(column, dimensions)
+    else:
+        if not is_text(column.type):
+            column = pa.array([_spelled(value) for value in as_python(column)], pa.string())
+        texts = column.cast(pa.string())
+        is_whole = pc.equal(pc.starts_with(texts, "["), pc.ends_with(texts, "]"))
+        joined = pc.binary_join_element_wise(texts, pc.if_else(is_whole, "", "cut "), " ")
+        spacing = b"\n[];," if point == "." else b"\n[];"
+        vectors, faults = _from_text(
+            joined, spacing, point, dimensions, lambda row: items(texts[row].as_py() or "")
+        )
+    missing = np.flatnonzero(column.is_null()).tolist()
+    return vectors, faults | dict.fromkeys(missing, "has no vector")
+
+
+def _spelled(value: Any) -> str | None:
+    """A wrapped vector as text, as its values may be text too."""
+    return None if value is None else f"[{'; '.join(map(str, as_list(value)))}]"
+
+
+def _holds_numbers(kind: pa.DataType) -> bool:
+    return is_number(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind)
+
+
+def _numbers(column: pa.Array) -> np.ndarray:
+    if pa.types.is_float16(column.type):
+        return column.to_numpy(zero_copy_only=False)
+    if column.null_count or pa.types.is_decimal(column.type) or pa.types.is_null(column.type):
+        column = column.cast(pa.float64(), safe=False)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _from_numbers(lists: pa.Array, dimensions: int) -> Vectors:
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    fits = lengths == dimensions
+    if fits.all():
+        return _numbers(lists.flatten()).reshape(-1, dimensions), {}
+    values = _numbers(lists.filter(fits).flatten())
+    vectors = np.zeros((len(lists), dimensions), values.dtype)
+    vectors[fits] = values.reshape(-1, dimensions)
+    odd = np.flatnonzero(~fits).tolist()
+    return vectors, {i: f"has {lengths[i]} values where the others have {dimensions}" for i in odd}
+
+
+def _from_text(
+    rows: pa.Array,
+    spacing: bytes,
+    point: str,
+    dimensions: int,
+    tokens_of: Callable[[int], list[str]],
+) -> Vectors:
+    """Each row has spaces or `spacing` between its numbers, and a space after them.
+
+    The compiled parser works on Arrow's own buffer. A row that it gives up on is parsed from its
+    tokens.
+    """
+    rows = rows.fill_null(" ")
+    _, offsets, characters = rows.buffers()
+    ends = np.frombuffer(offsets, np.int32, len(rows) + 1)[1:]
+    spaced = bytearray(characters[: ends[-1]]).translate(
+        bytes.maketrans(spacing, b" " * len(spacing))
+    )
+    data = np.frombuffer(spaced, np.uint8)
+    data[ends - 1] = ord("\n")
+    data.flags.writeable = False  # so that it is the kernel which GloVe text has had compiled
+    vectors, spans = np.zeros((len(rows), dimensions)), np.empty((len(rows), 4), np.int64)
+    parse_lines(data, 0, False, ord(point), vectors, spans)
+    faults = {}
+    for row in np.flatnonzero(spans[:, 3] != dimensions).tolist():
+        if fault := parse_slowly(tokens_of(row), point, vectors[row]):
+            faults[row] = fault
+            vectors[row] = 0
     return vectors, faults

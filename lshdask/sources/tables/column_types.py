@@ -1,89 +1,34 @@
-"""One type for each column, where its blocks or parts differ, or where a file states none."""
+"""One Arrow type for each column, where its batches or parts differ, or a file states none."""
 
 import json
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import types
 
-# A number with a leading zero, such as a postcode, is text.
-_WHOLE = r"^ *-?(0|[1-9]\d*) *$"
-# So is a whole number with more digits than a float holds, unless all the column's are whole.
-DECIMAL = r"^ *-?((0|[1-9]\d{0,14})|((0|[1-9]\d*)\.\d*|\.\d+|\d(?:\.\d*)?[eE][-+]?\d+)|inf) *$"
-_TRUTH = r"^ *(true|false|True|False|TRUE|FALSE) *$"
-_PATTERNS = ((_WHOLE, pa.int64()), (DECIMAL, pa.float64()), (_TRUTH, pa.bool_()))
-_GAPS = pa.array(["NA", "N/A", "NaN", "nan", "null", "NULL"])  # among numbers, they are nulls
+from lshdask.core.errors import InputError, quoted
+from lshdask.sources.blocks import as_text
+from lshdask.sources.tables.nesting import DEEPEST
 
-_WITHOUT_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-
-
-def of_text(cells: pa.ChunkedArray) -> pa.DataType:
-    """The type of a column of text cells: whole numbers, numbers, truth values or text."""
-    if cells.null_count == len(cells):
-        return pa.null()
-    filled = _without_gaps(cells).drop_null()
-    for pattern, kind in _PATTERNS:
-        if pc.all(pc.match_substring_regex(filled, pattern)).as_py():
-            with suppress(pa.ArrowInvalid):  # which a number beyond 64 bits raises
-                parsed(filled, kind)
-                return kind
-    return pa.string()
-
-
-def parsed(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | pa.Array:
-    """Text cells as values of the type that `of_text` found, or of a wider one."""
-    if pa.types.is_null(kind):
-        return pa.nulls(len(cells))
-    if is_text(kind) or pa.types.is_null(cells.type):
-        return cells.cast(kind)
-    return pc.utf8_trim_whitespace(_without_gaps(cells)).cast(kind)
-
-
-def _without_gaps(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.if_else(pc.is_in(cells, _GAPS), None, cells)
-
-
-def widest(first: pa.Schema, second: pa.Schema) -> pa.Schema:
-    """A schema that holds the rows of both. A column whose types have no common one is text."""
-    if first.equals(second):
-        return first
-    fields = {field.name: field for field in first}
-    for field in second:
-        fields[field.name] = _wider(fields.get(field.name, field), field)
-    for name in set(first.names) ^ set(second.names):
-        fields[name] = fields[name].with_nullable(True)
-    return pa.schema(fields.values(), first.metadata)
-
-
-def _wider(one: pa.Field, other: pa.Field) -> pa.Field:
-    schemas = [pa.schema([one]), pa.schema([other])]
-    try:
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
-    except pa.ArrowException:
-        return pa.field(one.name, pa.string())
-
-
-def widened(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | pa.Array:
-    """A column in the type that `widest` gave it."""
-    if column.type == kind:
-        return column
-    if is_text(kind):
-        return pa.array([text_of(value) for value in column.to_pylist()], kind)
-    if pa.types.is_nested(kind):  # a cast cannot add fields to a struct
-        return pa.array(column.to_pylist(), kind)
-    return column.cast(kind)
-
-
-def without_views(table: pa.Table) -> pa.Table:
-    """Polars gives its text as views, from which not all releases of PyArrow can take rows."""
-    fields = [field.with_type(_WITHOUT_VIEW.get(field.type, field.type)) for field in table.schema]
-    schema = pa.schema(fields, table.schema.metadata)
-    return table if schema.equals(table.schema) else table.cast(schema)
+_UNCONVERTIBLE = (pa.ArrowException, OverflowError, ValueError, TypeError)
+_MOST_FIELDS = 2**12  # of a nested record; one with more is keyed by data, and is kept as JSON
+_WITHOUT_VIEW = {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}
 
 
 def is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    return types.is_string(kind) or types.is_large_string(kind)
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind)
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
 def text_of(value: Any) -> str | None:
@@ -95,3 +40,176 @@ def text_of(value: Any) -> str | None:
     if isinstance(value, list | dict):
         return json.dumps(value, default=text_of, ensure_ascii=False)
     return str(value)
+
+
+def array_of(values: Any, depth: int = 0) -> pa.Array:
+    """Python's values in the type that they share. Where they share none, they are text."""
+    with suppress(*_UNCONVERTIBLE):
+        array = pa.array(values, from_pandas=True)
+        if _depth(array.type) + depth <= 2 * DEEPEST:
+            return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    values = [None if isinstance(v, float) and np.isnan(v) else v for v in values]
+    filled = [value for value in values if value is not None]
+    nulls = pa.array([value is None for value in values], pa.bool_())
+    if depth < DEEPEST and all(isinstance(value, dict) for value in filled):
+        names = list(dict.fromkeys(name for value in filled for name in value))
+        fields = [array_of([(v or {}).get(name) for v in values], depth + 1) for name in names]
+        return pa.StructArray.from_arrays(fields, list(map(as_text, names)), mask=nulls)
+    if depth < DEEPEST and all(isinstance(value, list) for value in filled):
+        offsets = np.cumsum([0, *(len(value or ()) for value in values)])
+        items = array_of([item for value in filled for item in value], depth + 1)
+        return pa.ListArray.from_arrays(offsets, items, mask=nulls)
+    return pa.array([None if v is None else as_text(text_of(v)) for v in values], pa.string())
+
+
+def _depth(kind: pa.DataType) -> int:
+    level, depth = [kind], 0
+    while level := [outer.field(i).type for outer in level for i in range(outer.num_fields)]:
+        depth += 1
+    return depth
+
+
+def retyped(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """The type after a `change` to it and to each type within it."""
+
+    def inner(field: pa.Field) -> pa.Field:
+        return field.with_type(retyped(field.type, change))
+
+    if types.is_struct(kind):
+        kind = pa.struct(map(inner, kind))
+    elif types.is_map(kind):
+        kind = pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
+    elif types.is_fixed_size_list(kind):
+        kind = pa.list_(inner(kind.value_field), kind.list_size)
+    elif types.is_list(kind):
+        kind = pa.list_(inner(kind.value_field))
+    elif isinstance(kind, pa.LargeListType | pa.ListViewType | pa.LargeListViewType):
+        kind = pa.large_list(inner(kind.value_field))
+    elif types.is_dictionary(kind):
+        kind = pa.dictionary(kind.index_type, retyped(kind.value_type, change), kind.ordered)
+    elif types.is_run_end_encoded(kind):
+        kind = retyped(kind.value_type, change)
+    elif isinstance(kind, pa.BaseExtensionType):
+        storage = retyped(kind.storage_type, change)
+        kind = kind if storage == kind.storage_type else storage
+    return change(kind)
+
+
+def _all_retyped(schema: pa.Schema, change: Callable[[pa.DataType], pa.DataType]) -> pa.Schema:
+    return pa.schema([f.with_type(retyped(f.type, change)) for f in schema], schema.metadata)
+
+
+def plain(schema: pa.Schema) -> pa.Schema:
+    """With only such types as Arrow can filter, Parquet can hold and pandas can read."""
+
+    def change(kind: pa.DataType) -> pa.DataType:
+        if types.is_struct(kind) and not 0 < kind.num_fields <= _MOST_FIELDS:
+            return pa.string()
+        if types.is_dictionary(kind) and types.is_unsigned_integer(kind.index_type):
+            return _with_wide_indices(kind)
+        return _WITHOUT_VIEW.get(kind.id, kind)
+
+    return _all_retyped(schema, change)
+
+
+def of_pieces(schema: pa.Schema) -> pa.Schema:
+    """For a table whose pieces each have their own categories, which may be many in all."""
+    return _all_retyped(schema, _with_wide_indices)
+
+
+def _with_wide_indices(kind: pa.DataType) -> pa.DataType:
+    if types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+    return kind
+
+
+def widest(first: pa.Schema, second: pa.Schema) -> pa.Schema:
+    """A schema that holds the rows of both. A column whose types have no common one is text."""
+    if not first.names:
+        return of_pieces(second)
+    if first.equals(second):
+        return first
+    return pa.schema(_merged(list(first), list(of_pieces(second))), first.metadata)
+
+
+def _merged(first: Sequence[pa.Field], second: Sequence[pa.Field]) -> list[pa.Field]:
+    ours, theirs = ({field.name: field for field in fields} for fields in (first, second))
+    merged = []
+    for name, field in (ours | theirs).items():
+        absent = pa.field(name, pa.null())
+        one, other = ours.get(name, absent), theirs.get(name, absent)
+        kind = _wider(one.type, other.type)
+        merged.append(field.with_type(kind).with_nullable(one.nullable or other.nullable))
+    return merged
+
+
+def _wider(one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    if one == other:
+        return one
+    if types.is_struct(one) and types.is_struct(other):
+        fields = _merged(list(one), list(other))
+        return pa.struct(fields) if len(fields) <= _MOST_FIELDS else pa.string()
+    if is_list(one) and is_list(other):
+        return pa.list_(_wider(one.value_type, other.value_type))
+    with suppress(pa.ArrowException):
+        schemas = [pa.schema({"": one}), pa.schema({"": other})]
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    values = [kind.value_type if types.is_dictionary(kind) else kind for kind in (one, other)]
+    return pa.string() if values == [one, other] else _wider(*values)
+
+
+def in_schema(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    """The batch in a schema from `widest` or `plain`. A column that it lacks is all nulls."""
+    if not schema.names:
+        return batch.select([])
+    present = dict(zip(batch.schema.names, batch.columns))
+    columns = []
+    for field in schema:
+        try:
+            column = present[field.name] if field.name in present else pa.nulls(len(batch))
+            columns.append(in_type(column, field.type))
+        except _UNCONVERTIBLE as error:
+            message = f"the column {quoted(field.name)} mixes kinds of values ({error})"
+            raise InputError(message) from None
+    return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def in_type(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Like a cast, which cannot add fields, make JSON, or see through every encoding."""
+    given = array.type
+    if given == kind:
+        return array
+    if types.is_null(given):
+        return pa.nulls(len(array), kind)
+    if isinstance(given, pa.BaseExtensionType):
+        return in_type(array.storage, kind)
+    if types.is_run_end_encoded(given):
+        return in_type(pc.run_end_decode(array), kind)
+    if types.is_dictionary(given) and not types.is_dictionary(kind):
+        return in_type(array.dictionary, kind).take(array.indices)
+    if types.is_dictionary(given):
+        values = in_type(array.dictionary, kind.value_type)
+        indices = array.indices.cast(kind.index_type)
+        return pa.DictionaryArray.from_arrays(indices, values, ordered=kind.ordered)
+    if types.is_struct(kind):
+        present = dict(zip((field.name for field in given), array.flatten()))
+        fields = [in_type(present.get(f.name, pa.nulls(len(array))), f.type) for f in kind]
+        return pa.StructArray.from_arrays(fields, fields=list(kind), mask=array.is_null())
+    if types.is_list(kind) or types.is_large_list(kind):
+        offsets = np.cumsum([0, *pc.list_value_length(array).fill_null(0).to_numpy()])
+        items = in_type(array.flatten(), kind.value_type)
+        lists = pa.ListArray if types.is_list(kind) else pa.LargeListArray
+        return lists.from_arrays(offsets, items, type=kind, mask=array.is_null())
+    if is_text(kind) and (types.is_nested(given) or types.is_duration(given)):
+        return pa.array(map(text_of, as_python(array)), kind)
+    return array.cast(kind)
+
+
+def as_python(array: pa.Array) -> list[Any]:
+    """The values, with dates and times as text, since Python's have less range and precision."""
+
+    def change(kind: pa.DataType) -> pa.DataType:
+        is_time = types.is_timestamp(kind) or types.is_time(kind) or types.is_date(kind)
+        return pa.string() if is_time else kind
+
+    return in_type(array, retyped(array.type, change)).to_pylist()

@@ -1,12 +1,12 @@
-"""A column of a table, and what its first rows say about it."""
+"""A column of a table, and what a sample of its values says about it."""
 
 import re
 import uuid
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from lshdask.sources.tables import cells
 from lshdask.sources.tables.cells import Kind
@@ -16,15 +16,26 @@ from lshdask.sources.text.numbers import INTEGER, NUMBER
 TELLING_ROWS = 8  # rows before "all whole" or "all different" is more than chance
 
 _MOST = 0.75  # the share of a column's values that settles its kind or its length
+_PROSE_WORDS = 4  # in a cell, on average; names and labels have fewer
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.I)
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    values: Sequence[Any]  # those of the first rows
+    values: Sequence[Any]  # a sample
+    rows: int = 0
+    variety: float = 0  # the number of different values, as a share of the rows
     typed: bool = True  # whether the format tells text from numbers
     nested: bool = False  # whether it lies in a record that the vectors are not in
+    aside: bool = False  # whether it holds the keys or the vectors only if the user says so
+    counts_rows: bool = False  # whether it is an index that runs 0, 1, 2, …
+    count_lengths: Callable[[], Counter[int]] | None = None  # those of all its cells, if lists
+
+    @classmethod
+    def of(cls, name: str, values: Sequence[str], typed: bool = True) -> Self:
+        variety = len(set(values) - {""}) / max(len(values), 1)
+        return cls(name, values, len(values), variety, typed)
 
     @property
     def leaf(self) -> str:
@@ -72,13 +83,8 @@ class Column:
     @cached_property
     def fractions(self) -> int:
         """How many values are numbers with a point or an exponent."""
-        texts = (cells.unquoted(str(v).strip()) for v in self.filled if not isinstance(v, list))
+        texts = (str(v).strip() for v in self.filled if not isinstance(v, list))
         return sum(bool(NUMBER.fullmatch(text)) and not INTEGER.fullmatch(text) for text in texts)
-
-    @cached_property
-    def variety(self) -> float:
-        """The share of rows with a value of their own."""
-        return len(set(map(str, self.filled))) / max(len(self.values), 1)
 
     @cached_property
     def lengths(self) -> Counter[int]:
@@ -94,7 +100,13 @@ class Column:
     def is_ragged(self) -> bool:
         if self.kind is not Kind.LIST:
             return False
-        return max(self.lengths.values()) < _MOST * self.lengths.total()
+        lengths = self.count_lengths() if self.count_lengths else self.lengths
+        return max(lengths.values()) < _MOST * lengths.total()
+
+    @property
+    def is_prose(self) -> bool:
+        words = [len(value.split()) for value in self.filled if isinstance(value, str)]
+        return self.kind is Kind.TEXT and sum(words) > _PROSE_WORDS * len(self.filled)
 
     @property
     def holds_bit_strings(self) -> bool:

@@ -12,24 +12,25 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from lshdask.core.errors import InputError, quoted
+from lshdask.core.errors import InputError, listing, quoted
 from lshdask.sources.blocks import (
     Block,
     Origin,
     Reading,
     as_text,
-    block_of_keys,
     block_rows,
     check_shape,
     choose_table,
     squeezed,
 )
-from lshdask.sources.tables import arrays, key_columns, records
-from lshdask.sources.tables.choice import choose
+from lshdask.sources.tables import arrays, key_columns
+from lshdask.sources.tables.column_types import array_of
 from lshdask.sources.tables.columns import Column
 from lshdask.sources.tables.names import ID, KEY, VECTOR, are_dimensions
 from lshdask.sources.tables.orientation import MOST_FIELDS
+from lshdask.sources.tables.table import Content, Table, in_batches
 
 _SAMPLE = 100
 _SPARSE_PARTS = ({"indptr", "indices", "data"}, {"row", "col", "data"}, {"ir", "jc", "data"})
@@ -39,20 +40,20 @@ class Container(NamedTuple):
     format: str
     members: Mapping[str, Any]  # by their paths; each has a `shape` and a `dtype`
     values: Callable[[str], Any]  # a member as an array that can be sliced
-    rows: Callable[[str], Iterator[Block]]  # a member's rows, if it is a table
+    rows: Callable[[str], Content]  # a member's rows, if it is a table
 
 
-def read(container: Container, reading: Reading) -> Iterator[Block]:
+def read(container: Container, reading: Reading) -> Content:
     members = container.members
     if reading.keys_only:
-        return iter([_keys_alone(container, reading)])
+        return _as_table(container, [n for n in members if _may_hold_keys(n, members[n])])
     tables = [name for name, member in members.items() if _is_table(member)]
     if not tables and reading.tensor not in members:
         _check_not_sparse(list(members))
         if reading.share[0]:
             return iter(())  # the layouts below are not cut up, so the first share has all rows
         if _are_columns(members):
-            return _array_per_column(container, reading)
+            return _as_table(container, list(members))
         if groups := _vector_groups(members):
             group = choose_table(list(groups), reading, "groups of vectors")
             return _array_per_key(container, groups[group])
@@ -82,19 +83,12 @@ def _may_hold_keys(name: str, member: Any) -> bool:
 
 def _columns(flat: Mapping[str, Any]) -> list[Column]:
     return [
-        Column(name.replace("/", "."), [as_text(key) for key in keys[:_SAMPLE]])
+        Column.of(name.replace("/", "."), [as_text(key) for key in keys[:_SAMPLE]])
         for name, keys in flat.items()
     ]
 
 
-def _keys_alone(container: Container, reading: Reading) -> Block:
-    names = [name for name, member in container.members.items() if _may_hold_keys(name, member)]
-    flat = {name: container.values(name) for name in names}
-    choice = choose(_columns(flat), reading, container.format)
-    return block_of_keys(choice.origin, [as_text(key) for key in flat[names[choice.key or 0]][:]])
-
-
-def _one_array(container: Container, table: str, reading: Reading) -> Iterator[Block]:
+def _one_array(container: Container, table: str, reading: Reading) -> Content:
     """One table, with keys from an array in the same group."""
     members = container.members
     if arrays.holds_records(members[table]):
@@ -127,7 +121,7 @@ def _check_not_transposed(table: str, one_for_each_column: list[str]) -> None:
 
 
 def with_keys(
-    blocks: Iterator[Block],
+    blocks: Content,
     format: str,
     table: str,
     flat: Mapping[str, Any],
@@ -142,6 +136,7 @@ def with_keys(
         origin = replace(origin, keys=quoted(columns[key].name), key_column=columns[key].name)
     first = 0
     for block in blocks:
+        assert isinstance(block, Block)
         if block.start is not None:
             first = block.start
         stop = first + len(block.vectors)
@@ -163,10 +158,13 @@ def _are_columns(members: Mapping[str, Any]) -> bool:
     return are_dimensions(numbers) or any(_may_hold_keys(*item) for item in members.items())
 
 
-def _array_per_column(container: Container, reading: Reading) -> Iterator[Block]:
-    columns = {name: np.asarray(container.values(name)[:]).tolist() for name in container.members}
-    rows = ((None, dict(zip(columns, row))) for row in zip(*columns.values()))
-    return records.read(rows, reading, container.format)
+def _as_table(container: Container, names: list[str]) -> Content:
+    """Flat arrays of one length as the columns of a table."""
+    flat = {name.replace("/", "."): np.asarray(container.values(name)[:]) for name in names}
+    if len(set(map(len, flat.values()))) != 1:
+        raise InputError(f"its arrays of keys ({listing(names)}) are not the columns of one table")
+    columns = pa.table({name: array_of(values.tolist()) for name, values in flat.items()})
+    yield Table(container.format, columns.schema, lambda _: in_batches(columns.to_batches()))
 
 
 def _vector_groups(members: Mapping[str, Any]) -> dict[str, dict[str, str]]:

@@ -22,8 +22,6 @@ def choose(columns: list[Column], vector: list[int], reading: Reading) -> int | 
         return places_named(names, reading.key_column, "--key-column")[0]
     if reading.key_column is not None or reading.keys is not None:
         return None
-    if reading.like:
-        return names.index(reading.like.key_column) if reading.like.key_column in names else None
     if reading.precedent and reading.precedent.key_column == "":
         return None
     taken = set(vector)
@@ -33,7 +31,7 @@ def choose(columns: list[Column], vector: list[int], reading: Reading) -> int | 
     scalars = {
         i: column
         for i, column in enumerate(columns)
-        if i not in taken and column.kind in (Kind.TEXT, Kind.NUMBER)
+        if i not in taken and not column.aside and column.kind in (Kind.TEXT, Kind.NUMBER)
     }
     found = _strongest(scalars)
     if len(found) > 1:
@@ -81,7 +79,7 @@ def _is_text(column: Column) -> bool:
 def _counts_rows(column: Column) -> bool:
     """An index with no name that counts from 0 says no more than the row numbers do."""
     named = column.leaf.lower() in ("index", "idx", "row")
-    return not named and all(str(v) == str(i) for i, v in enumerate(column.values))
+    return column.counts_rows and not named
 
 
 def _warn_of_numbers_left_out(unused: list[Column]) -> None:

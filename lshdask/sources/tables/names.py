@@ -1,6 +1,7 @@
 """What the name of a column, a field or an array says about its content."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -48,6 +49,21 @@ def count_up(names: Sequence[str]) -> bool:
 def are_dimensions(names: Sequence[str]) -> bool:
     """Whether the names are those that tools give to dimensions, such as d0, d1, … or V1, V2, …."""
     return count_up(names) and bool(_DIMENSION.fullmatch(names[0]))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """With repeats told apart as pandas does: x, x.1, x.2. A second blank name is made up."""
+    made: dict[str, None] = {}
+    repeats = Counter[str]()
+    for name in names:
+        if name in made and VECTOR.fullmatch(name) and names.count(name) == 2:
+            raise InputError(f"it has two columns named {name!r}; rename one")
+        unused = name
+        while unused in made:
+            repeats[name] += 1
+            unused = f"{name}.{repeats[name]}" if name else f"column {repeats[name]}"
+        made[unused] = None
+    return list(made)
 
 
 def places_named(names: list[str], wanted: str, flag: str) -> list[int]:

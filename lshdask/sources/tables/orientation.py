@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from lshdask.core.errors import InputError, listing, warn
+from lshdask.core.errors import InputError, listing
 from lshdask.sources.tables import cells, nesting
 from lshdask.sources.tables.names import (
     ID,
@@ -196,11 +196,7 @@ def _outer_are_dimensions(outer: list[str], inner: list[str]) -> bool:
         f"{len(inner):,} rows of the dimensions {listing(outer)}, as pandas writes by default, or "
         f"{len(outer):,} rows of the dimensions {listing(inner)}, as with orient='index'"
     )
-    way_out = "save it with orient='split', or each vector as a list"
-    if outer_likeness == inner_likeness and len(outer) < len(inner):
-        warn(f"it could be {both}. It was read as the first; if that is wrong, {way_out}")
-        return True
-    raise InputError(f"it could be {both}; {way_out}")
+    raise InputError(f"it could be {both}; save it with orient='split', or each vector as a list")
 
 
 def _likeness(names: Sequence[str]) -> int:

@@ -1,84 +1,40 @@
-"""Rows of text cells, from CSV or a workbook: a column for each dimension, or one of lists."""
+"""Rows of text cells, from CSV or a workbook: which row names the columns, and which are data."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from itertools import chain, islice
-from operator import itemgetter
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from lshdask.core.errors import InputError, quoted, warn
-from lshdask.sources.blocks import (
-    Block,
-    Carried,
-    Empty,
-    NoVectors,
-    Reading,
-    block_of_keys,
-    block_rows,
-)
-from lshdask.sources.tables import cells
-from lshdask.sources.tables.choice import Choice, choose
-from lshdask.sources.tables.columns import Column
-from lshdask.sources.tables.headers import Row, header_names, invented_names, split_header
-from lshdask.sources.tables.names import ID, KEY
-from lshdask.sources.text.numbers import NUMBER, decimal_point
+from lshdask.sources.blocks import Empty, Reading
+from lshdask.sources.tables.cells import Kind, values_in
+from lshdask.sources.tables.columns import TELLING_ROWS, Column
+from lshdask.sources.tables.names import ID, INDEX, KEY, LABEL, VECTOR, are_numbered, distinct
+from lshdask.sources.tables.table import Batch
+from lshdask.sources.text.numbers import INTEGER, NUMBER
+
+Row = tuple[int, list[str]]  # a line's number and its cells, of which some are not blank
 
 SAMPLE_CHARACTERS = 100_000
 SAMPLE_LEAST_ROWS = 12
+PADDING = " \t\xa0\ufeff"
 
 _SAMPLE_MOST_ROWS = 1000
 _ENDS_IN_VALUE = re.compile(r"\s-?\d\.\d+$")
 
 
-def read(rows: Iterator[Row], reading: Reading, format: str) -> Iterator[Block]:
-    if reading.keys_only:
-        yield keys_alone(list(rows), reading, format)
-        return
-    sample = _sampled(rows)
-    if not any(cells.values_in(row) for _, row in sample):
-        raise NoVectors("found no vectors: its first rows hold no numbers")
-    header, body = split_header(sample)
-    width = Counter(len(row) for _, row in body).most_common(1)[0][0]
-    first = [row for _, row in body if len(row) == width and row != header] or [body[0][1]]
-    names = _fitted(header_names(header) if header else invented_names(first, reading), width)
-    choice = choose(_columns(names, first), reading, format)
-    _check_keys(first, choice.key)
-    blocks = _blocks(
-        _without_header(chain(body, rows), header), first, names[:width], choice, reading.carried
-    )
-    yield from _watching_for_totals(blocks)
+class Layout(NamedTuple):
+    schema: pa.Schema
+    header: list[str] | None  # appending a frame to a file writes these cells again
+    first_line: int  # those before it are titles and the header
 
 
-def keys_alone(rows: list[Row], reading: Reading, format: str) -> Block:
-    """The keys of a table that need have no numbers, by which a header is otherwise known."""
-    if not rows:
-        raise InputError("it is empty")
-    top = header_names(rows[0][1])
-    if _is_header_of_keys(top, reading):
-        names, rows = top, rows[1:]
-    else:
-        names = ["key", *(f"column {i}" for i in range(1, len(top)))]
-    for number, row in rows:
-        if len(row) != len(names):
-            raise InputError(f"line {number} does not have the first line's {len(names)} cells")
-    if not rows:
-        raise Empty("it has only a header")
-    choice = choose(_columns(names, [row for _, row in _sampled(iter(rows))]), reading, format)
-    return block_of_keys(choice.origin, [row[choice.key or 0] for _, row in rows])
-
-
-def _is_header_of_keys(top: list[str], reading: Reading) -> bool:
-    if len(top) > 1:
-        named = any(KEY.fullmatch(cell) or ID.fullmatch(cell) for cell in top)
-        return not top[0] or (named and len(top) > 2) or not any(map(NUMBER.fullmatch, top))
-    return top[0] == reading.key_column or bool(KEY.fullmatch(top[0]) or ID.fullmatch(top[0]))
-
-
-def _sampled(rows: Iterator[Row]) -> list[Row]:
-    """Enough of the first rows to judge a table by."""
+def sampled(rows: Iterator[Row]) -> list[Row]:
+    """Enough of the first rows to find the header in."""
     sample, size = [], 0
     for row in islice(rows, _SAMPLE_MOST_ROWS):
         sample.append(row)
@@ -88,90 +44,179 @@ def _sampled(rows: Iterator[Row]) -> list[Row]:
     return sample
 
 
-def _columns(names: list[str], rows: list[list[str]]) -> list[Column]:
-    return [Column(name, values, typed=False) for name, values in zip(names, zip(*rows))]
+def layout(sample: list[Row], reading: Reading) -> Layout:
+    """Only what lies above the header is passed over, so no row of data loses its number."""
+    if not sample:
+        raise Empty("the file is empty")
+    rows = [cells for _, cells in sample]
+    place = _header_of_keys(rows[0], reading) if reading.keys_only else _header(rows)
+    body = rows if place is None else rows[place + 1 :]
+    if not body:
+        raise Empty("it is empty but for a header")
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    are_data = (len(cells) == width or values_in(cells) > 1 for cells in rows)
+    start = next(i for i, is_data in enumerate(are_data) if is_data) if place is None else place
+    for number, cells in sample[:start]:
+        warn(f"line {number} ({quoted(' '.join(cells).strip())}) is not a vector; it was skipped")
+    body = [cells for cells in body if len(cells) == width]
+    if len(body) > 2 and all(_ENDS_IN_VALUE.search(cells[0]) for cells in body):
+        _check_key_is_apart(body[0])
+    if place is None:
+        header, names = None, _invented_names(body, reading)
+    else:
+        header = _fitted([cell.strip(PADDING) for cell in rows[place]], body)
+        names = distinct(_names(header))
+    first_line = sample[start + (place is not None)][0]
+    return Layout(pa.schema((name, pa.string()) for name in names), header, first_line)
 
 
-def _fitted(names: list[str], width: int) -> list[str]:
-    if len(names) == width - 1:
-        return ["", *names]  # R gives the row names no heading
-    if len(names) < width or any(names[width:]):
-        raise InputError(f"the header has {len(names)} columns, but the rows have {width}")
-    return names
-
-
-def _check_keys(first: list[list[str]], key: int | None) -> None:
-    if key is not None and len(first) > 2 and all(_ENDS_IN_VALUE.search(row[key]) for row in first):
+def _check_key_is_apart(cells: list[str]) -> None:
+    if len(cells) > 1 and all(map(NUMBER.fullmatch, map(str.strip, cells[1:]))):
         raise InputError(
-            f"keys such as {quoted(first[0][key])} seem to end in the vector's first value; "
+            f"keys such as {quoted(cells[0])} seem to end in the vector's first value; "
             f"put the separator after the key as well"
         )
 
 
-def _blocks(
-    rows: Iterator[Row],
-    first: list[list[str]],
-    names: list[str],
-    choice: Choice,
-    wanted: Carried | None,
-) -> Iterator[Block]:
-    """`first` are the sound rows of the sample, which show how numbers and keys are written."""
-    key, vector, listed, dimensions, origin = choice
-    width = len(names)
-    pick = itemgetter(*vector, vector[0])  # with one place only, it would not give a tuple
+def _header(rows: list[list[str]]) -> int | None:
+    """The place of the row that names the columns, among those above the first with numbers."""
+    counts = list(map(values_in, rows))
+    usual = Counter(filter(None, counts)).most_common(1)[0][0] if any(counts) else 1
+    start = next((i for i, count in enumerate(counts) if count >= min(usual, 2)), len(rows))
+    if start + 1 < len(rows) and numbers_columns(_names(rows[start]), rows[-1]):
+        return start
+    data = rows[min(start, len(rows) - 1)]
 
-    def values(row: list[str]) -> list[str]:
-        return cells.items(row[vector[0]]) if listed else list(pick(row)[:-1])
+    def merit(place: int) -> tuple[int, int, int]:
+        names = [name for name in _names(rows[place]) if name]
+        return _telling_names(names), len(names), -place
 
-    point = decimal_point(cells.unquoted(value.strip()) for row in first for value in values(row))
-    # Between tabs, quotes are part of a cell unless all of its column's cells have them.
-    in_quotes = []
-    if origin.format == "TSV" and len(first) > 1:
-        in_quotes = [i for i in range(width) if all(row[i][:1] == '"' for row in first)]
-    while batch := list(islice(rows, block_rows(dimensions) // 8 + 1)):
-        faults = {}
-        for i, (_, row) in enumerate(batch):
-            if len(row) < width or any(map(str.strip, row[width:])):
-                faults[i] = f"has {len(row)} cells where the others have {width}"
-                row += [""] * width
-        vectors, unread = cells.from_text([values(row) for _, row in batch], point, dimensions)
-        for _, row in batch:
-            for i in in_quotes:
-                row[i] = cells.unquoted(row[i])
-        keys = None if key is None else [row[key] for _, row in batch]
-        lines = [number for number, _ in batch]
-        found = _cells(names, batch, wanted) if wanted else None
-        yield Block(origin, keys, vectors, lines, unread | faults, cells=found)
+    def may_be_header(place: int) -> bool:
+        names = _names(rows[place])
+        filled = list(filter(None, names))
+        if len(data) > 1 and not any(names[1:]):
+            return False  # a title, or a key with no vector
+        if _telling_names(filled):
+            return True
+        unnamed = [cell for name, cell in zip(names[1:], data[1:]) if cell.strip() and not name]
+        return len(names) >= len(data) - 1 and not unnamed and 2 * len(set(filled)) > len(filled)
+
+    return max(filter(may_be_header, range(start)), key=merit, default=None)
 
 
-def _cells(names: list[str], batch: list[Row], wanted: Carried) -> Any:
-    from lshdask.sources.tables import carried  # PyArrow is slow to import
-
-    return carried.of_text(names, [row for _, row in batch], wanted)
-
-
-def _watching_for_totals(blocks: Iterator[Block]) -> Iterator[Block]:
-    """Warn if the last row is the sum of the others, as in a spreadsheet."""
-    sums = np.zeros(1)
-    rows = 0
-    for block in blocks:
-        yield block
-        with np.errstate(all="ignore"):
-            sums = sums + block.vectors.sum(0)
-        rows += len(block.vectors)
-    if rows <= 3 or not np.isfinite(sums).all() or not sums.any():
-        return
-    if block.lines is not None and np.allclose(sums / 2, block.vectors[-1], rtol=1e-3, atol=0):
-        line = block.lines[-1]
-        warn(f"line {line} is the sum of the rows above; if it is a total, use --limit {rows - 1}")
+def _telling_names(names: list[str]) -> int:
+    """How many cells are such as only a header has."""
+    known = [name for name in names if any(usual.fullmatch(name) for usual in (KEY, ID, VECTOR))]
+    is_series = len(set(names[-3:])) == 3 and are_numbered(names[-3:])
+    return len(known) + is_series
 
 
-def _without_header(rows: Iterator[Row], header: list[str] | None) -> Iterator[Row]:
-    """Appending a frame to a file writes its header again."""
-    said = False
-    for number, row in rows:
-        if header is None or row[1:] != header[1:] or row[0].lstrip("\ufeff") != header[0]:
-            yield number, row
-        elif not said:
-            said = True
-            warn(f"the header is repeated, first on line {number}; the repeats were skipped")
+def _header_of_keys(top: list[str], reading: Reading) -> int | None:
+    """A table of keys need have no numbers, by which a header is otherwise known."""
+    names = _names(top)
+    named = any(KEY.fullmatch(name) or ID.fullmatch(name) for name in names)
+    if len(names) == 1:
+        return 0 if named or names[0] == reading.key_column else None
+    is_header = not names[0] or (named and len(names) > 2) or not any(map(NUMBER.fullmatch, names))
+    return 0 if is_header else None
+
+
+def _names(header: list[str]) -> list[str]:
+    """Without the comment mark that NumPy puts before them."""
+    names = [cell.strip(PADDING) for cell in header]
+    return [re.sub(r"^(#|%|//)( +|(?=\D))", "", names[0]), *names[1:]]
+
+
+def _fitted(header: list[str], body: list[list[str]]) -> list[str]:
+    width = len(body[0])
+    if len(header) == width - 1:
+        # Either each row ends in a separator, or it starts with R's row name, which has no heading.
+        return ["", *header] if any(cells[-1].strip() for cells in body) else [*header, ""]
+    if len(header) < width or any(header[width:]):
+        raise InputError(f"the header has {len(header)} columns, but the rows have {width}")
+    return header[:width]
+
+
+def batch_of(rows: Iterable[Row], layout: Layout) -> Batch:
+    """A row with too few or too many cells is a faulty row. An empty cell is null."""
+    width = len(layout.schema)
+    lines, table, faults = list[int](), list[list[str]](), {}
+    for number, cells in rows:
+        fitted = (cells + [""] * width)[:width]
+        if number < layout.first_line or [cell.strip(PADDING) for cell in fitted] == layout.header:
+            continue
+        if len(cells) < width or any(map(str.strip, cells[width:])):
+            faults[len(table)] = f"has {len(cells)} cells where the others have {width}"
+        lines.append(number)
+        table.append(fitted)
+    columns = [pa.array([cells[i] or None for cells in table], pa.string()) for i in range(width)]
+    return Batch(pa.record_batch(columns, schema=layout.schema), np.array(lines), faults)
+
+
+def _invented_names(rows: list[list[str]], reading: Reading) -> list[str]:
+    """Names for the columns of a table that has none, such that its numbers form a series."""
+    if reading.keys_only:
+        return ["key", *(f"column {i}" for i in range(1, len(rows[0])))]
+    columns = [Column.of("", values, typed=False) for values in zip(*rows)]
+    kinds = [column.kind for column in columns]
+    for i, column in enumerate(columns[1:], 1):
+        if column.kind is Kind.TEXT and 4 * column.fractions > len(rows):
+            kinds[i] = Kind.NUMBER  # with gaps
+    names = [f"#{i}" if kind is Kind.NUMBER else f"column {i}" for i, kind in enumerate(kinds)]
+    has_lists = Kind.LIST in kinds
+    fractional = 2 * sum(bool(column.fractions) for column in columns) > kinds.count(Kind.NUMBER)
+    if kinds[0] is Kind.NUMBER and Kind.TEXT not in kinds:
+        if has_lists or first_is_key(rows, reading):
+            names[0] = "key"
+    elif columns[0].numbers_rows and (fractional or has_lists):
+        names[0] = "id"
+    if fractional and len(rows) >= TELLING_ROWS and not has_lists and not reading.vector_column:
+        _check_no_labels(columns, names, reading)
+    return names
+
+
+def _check_no_labels(columns: list[Column], names: list[str], reading: Reading) -> None:
+    """Among fractions, a column of whole numbers may be a label or a count."""
+    for i, (column, name) in enumerate(zip(columns, names)):
+        varies = len(set(column.filled)) > 1
+        is_key = reading.key_column in (str(i), name)
+        if name.startswith("#") and not column.fractions and varies and not is_key:
+            raise InputError(
+                f"column {i} holds whole numbers, unlike the others, so it could be a label or a "
+                f"dimension; list the dimensions with --vector-column, or take all with '#*'"
+            )
+
+
+def numbers_columns(cells: Sequence[str], later: Sequence[str]) -> bool:
+    """Whether a row is a header that numbers its columns, as in `word,0,1,2`."""
+    labels = [cell for cell in cells if not INTEGER.fullmatch(cell)]
+    numbers = [cell for cell in cells if INTEGER.fullmatch(cell)]
+    if any(map(NUMBER.fullmatch, labels)) or len(set(numbers)) < max(len(numbers), 2):
+        return False
+    fractions = any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for cell in later)
+    named = any(name.fullmatch(label) for label in labels for name in (KEY, ID, INDEX, LABEL))
+    counted = [[str(i + first) for i in range(len(numbers))] for first in (0, 1)]
+    if fractions and named:
+        return True
+    shuffled = fractions and any(set(numbers) == set(run) for run in counted)
+    return len(numbers) > 2 and (shuffled or (named and numbers in counted))
+
+
+def first_is_key(rows: list[list[str]], reading: Reading) -> bool:
+    """Whether the first column of a table with no header holds keys, if they look like numbers."""
+    if reading.key_column is not None:
+        return reading.key_column != ""
+    firsts = [row[0] for row in rows]
+    if not all(map(NUMBER.fullmatch, firsts)):
+        return True
+    if all(len(row) == 1 for row in rows):
+        return False
+    plain = [first for first in firsts if not re.search(r"[.,]|e-", first)]
+    fractions = any(not INTEGER.fullmatch(cell) for row in rows for cell in row[1:])
+    if fractions and 2 * len(plain) >= len(firsts) and 2 * len(set(firsts)) > len(firsts):
+        return True
+    if not fractions and len(firsts) > 2 and numbers_columns(firsts, ["0.5"]):
+        return True
+    if reading.keys is None:
+        warn("every column holds numbers, so rows are keyed by number; see --key-column 0")
+    return False

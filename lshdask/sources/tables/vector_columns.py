@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lshdask.core.errors import InputError, listing, quoted, warn
-from lshdask.sources.blocks import Origin, Reading
+from lshdask.sources.blocks import HOW_TO_EMBED, NoVectors, Reading
 from lshdask.sources.tables import candidates, second_table
 from lshdask.sources.tables.candidates import Candidate
 from lshdask.sources.tables.cells import Kind
@@ -18,8 +18,6 @@ from lshdask.sources.tables.names import TOKENS, VECTOR, VECTOR_WORD, leaf, plac
 
 def choose(columns: list[Column], reading: Reading) -> list[int]:
     """The place of one column of lists, or those of a column for each dimension."""
-    if reading.like:
-        return _as_in_first_part(columns, reading.like, reading)
     first = reading.precedent
     if first is None:
         return _best(columns, _candidates(columns, reading)).places
@@ -40,18 +38,6 @@ def rivals(columns: list[Column], chosen: list[int]) -> tuple[str, ...]:
     )
 
 
-def _as_in_first_part(columns: list[Column], first: Origin, reading: Reading) -> list[int]:
-    places = {column.name: i for i, column in enumerate(columns)}
-    if missing := [name for name in first.vectors if name not in places]:
-        raise InputError(f"it lacks the first part's columns {listing(missing)}")
-    same = [places[name] for name in first.vectors]
-    if reading.vector_column or (reading.precedent and reading.precedent.picked):
-        return same
-    # A longer series is read whole, so that the parts are found to differ.
-    series = candidates.series(columns, range(len(columns))).values()
-    return next((longer for longer in series if set(longer) > set(same)), same)
-
-
 def _candidates(columns: list[Column], reading: Reading) -> list[Candidate]:
     names = [column.name for column in columns]
     key = None
@@ -62,12 +48,14 @@ def _candidates(columns: list[Column], reading: Reading) -> list[Candidate]:
     if reading.vector_column:
         found = candidates.named_by_user(columns, reading.vector_column, key)
     else:
-        rest = [i for i in range(len(columns)) if i != key]
+        rest = [i for i in range(len(columns)) if i != key and not columns[i].aside]
         key_known = key is not None or reading.key_column is not None
         found = candidates.by_their_form(columns, rest)
         found = found or candidates.plain_numbers(columns, rest, key_known)
     if not found:
-        raise InputError(f"found no vectors in the columns {listing(names)}; see --vector-column")
+        raise NoVectors(
+            f"found no vectors in the columns {listing(names)}; see --vector-column. {HOW_TO_EMBED}"
+        )
     return found
 
 
@@ -103,7 +91,5 @@ def _strongest(columns: list[Column], found: list[Candidate]) -> list[Candidate]
         lambda candidate: VECTOR.fullmatch(leaf(candidate.name)),
         lambda candidate: VECTOR_WORD.search(candidate.name),
     ]
-    for fits in evidence:
-        if named := list(filter(fits, dense)):
-            return list(filter(is_regular, named)) or named
-    return list(filter(is_regular, dense)) or dense
+    best = next(filter(None, (list(filter(fits, dense)) for fits in evidence)), dense)
+    return best if len(best) == 1 else list(filter(is_regular, best)) or best

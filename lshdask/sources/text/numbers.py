@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lshdask.core.errors import quoted, warn
+from lshdask.core.errors import InputError, quoted
 from lshdask.cpu.kernels import kernel
 
 NUMBER = re.compile(
@@ -15,6 +15,7 @@ NUMBER = re.compile(
 )
 _BRACKETED = re.compile(r"^\(([0-9]*[.,]?[0-9]+)\)$")
 INTEGER = re.compile(r"[-+]?[0-9]+")
+THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")  # or a decimal comma
 BLANK, IRREGULAR = -1, -2  # in place of a line's count of numbers
 
 _POWERS = 10.0 ** np.arange(300)
@@ -27,33 +28,32 @@ def decimal_point(tokens: Iterable[str]) -> str:
     commas = [number for number in numbers if "," in number]
     if len(commas) <= sum("." in number for number in numbers):
         return "."
-    if all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", number) for number in commas):
-        warn(f"{commas[0]} was read with a decimal comma; remove any thousands separators")
+    if all(map(THOUSANDS.fullmatch, commas)):
+        raise InputError(
+            f"the comma in {quoted(commas[0])} could be a decimal mark or a thousands separator; "
+            f"save the numbers with a decimal point and no separators"
+        )
     return ","
 
 
 def parse_slowly(tokens: list[str], point: str, out: np.ndarray) -> str | None:
     """Fill `out` from the tokens, or return what is wrong with them."""
-    tokens = [_BRACKETED.sub(r"-\1", token) for token in tokens]
     for token in tokens:
         if not token:
             return "has an empty cell"
-        if not NUMBER.fullmatch(token):
+        if not NUMBER.fullmatch(token) and not _BRACKETED.match(token):
             return f"holds {quoted(token)}, which is not a number"
         if ("," if point == "." else ".") in token:
             return f"holds {quoted(token)}, but the file's decimal mark is {point!r}"
     if len(tokens) != len(out):
         return f"has {len(tokens)} values where the others have {len(out)}"
-    out[:] = [float(token.replace(",", ".").replace("−", "-")) for token in tokens]
+    out[:] = [float(with_point(token)) for token in tokens]
     return None
 
 
-def parse_rows(texts: list[str], point: str, dimensions: int) -> tuple[np.ndarray, list[int]]:
-    """One vector from each text of numbers with spaces between, and the texts that gave none."""
-    data = "\n".join([*(text.replace("\n", " ") for text in texts), ""]).encode()
-    out, spans = np.zeros((len(texts), dimensions)), np.empty((len(texts), 4), np.int64)
-    parse_lines(np.frombuffer(data, np.uint8), 0, False, ord(point), out, spans)
-    return out, np.flatnonzero(spans[:, 3] != dimensions).tolist()
+def with_point(number: str) -> str:
+    """A NUMBER as Python spells it."""
+    return _BRACKETED.sub(r"-\1", number).replace(",", ".").replace("−", "-")
 
 
 @kernel
