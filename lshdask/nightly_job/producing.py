@@ -69,6 +69,8 @@ def produce(job: Job, run: str, progress: bool | None) -> tuple[Record, str]:
 def _published_result(job: Job, latest: Record | None) -> tuple[ScoreResult | None, str | None]:
     """The published result; or else why it cannot be had, unless this is the job's first night."""
     if latest is None:
+        if "latest.json" in records.names_in(job.folder):
+            return None, "latest.json is damaged"
         passed = (record for record in records.of_runs(job) if record["status"] == "passed")
         if earlier := next(passed, None):
             return None, f"latest.json is gone, though the run {earlier['run']} passed"

@@ -33,17 +33,17 @@ def write(location: str, record: Record) -> None:
 
 
 def read(location: str, *needed: str) -> Record | None:
-    """None if there is no such file."""
+    """None if the file is gone or damaged. One of a newer lshdask is refused, and so is kept."""
     fs, path = locate(location)
     try:
         record = json.loads(fs.cat_file(path))
-        if record["format"] <= FORMAT and all(record[name] for name in ("run", *needed)):
-            return record
-    except (FileNotFoundError, NotADirectoryError):
+        is_newer = record["format"] > FORMAT
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
         return None
-    except (ValueError, TypeError, KeyError):
-        pass
-    raise InputError(f"{location} is damaged, or of a newer lshdask")
+    if is_newer:
+        raise InputError(f"{location} is of a newer lshdask; upgrade lshdask")
+    is_whole = all(record.get(name) for name in ("run", *needed))
+    return record if is_whole else None
 
 
 def latest(job: Job) -> Record | None:
@@ -61,9 +61,11 @@ def of_runs(job: Job) -> Iterator[Record]:
 
 
 def last_rejected(job: Job, published: Record | None) -> Record | None:
-    """The newest run that was rejected, unless a later one has been published."""
+    """The newest run that was rejected, unless a later one has passed or been published."""
     for record in of_runs(job):
         if published and record["run"] <= published["run"]:
+            break
+        if record["status"] == "passed":
             break
         if record["status"] == "rejected":
             return record

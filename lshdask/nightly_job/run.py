@@ -109,8 +109,10 @@ def _accept(job: Job) -> Record:
     latest = records.latest(job)
     rejected = records.last_rejected(job, latest)
     if rejected is None:
-        since = f" since {latest['run']} was published" if latest else ""
-        raise InputError(f"there is nothing to accept: {job.folder} has no run rejected{since}")
+        raise InputError(
+            f"there is nothing to accept: {job.folder} has no run rejected since the last that "
+            f"passed; run the job without --accept first"
+        )
     result = producing.result_of(job, rejected)
     findings = None
     if latest and rejected.get("against") == latest["run"]:

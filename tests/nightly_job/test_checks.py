@@ -163,7 +163,9 @@ def test_a_job_with_no_checks_table_keeps_the_good_run(night, tmp_path):
     assert len(pd.read_parquet(tmp_path / "out" / before["result"])) == ROWS
 
 
-@pytest.mark.parametrize("fault", ["result gone", "result 500", "chunk gone", "record gone"])
+@pytest.mark.parametrize(
+    "fault", ["result gone", "result 500", "chunk gone", "record gone", "record cut"]
+)
 def test_a_night_that_cannot_be_checked_waits_to_be_accepted(
     night, tmp_path, cli, monkeypatch, fault
 ):
@@ -180,13 +182,29 @@ def test_a_night_that_cannot_be_checked_waits_to_be_accepted(
         monkeypatch.setattr(LocalFileSystem, "_open", failing)
     elif fault == "chunk gone":
         (tmp_path / "out" / before["store"] / "vectors/c.0.0").unlink()
+    elif fault == "record cut":
+        (tmp_path / "out/latest.json").write_text(json.dumps(before)[:100])
     else:
         (tmp_path / "out/latest.json").unlink()
     code, printed, _ = night(table(slice(5, ROWS)), "checks = {}")
     assert (code, printed.startswith("Rejected: it could not be checked")) == (1, True)
-    assert fault == "record gone" or latest(tmp_path) == before
+    assert fault.startswith("record") or latest(tmp_path) == before
     assert cli("nightly", "job.toml", "--accept")[0] == 0
     assert latest(tmp_path)["rows"] == ROWS - 5
+
+
+def test_a_rejected_night_cannot_be_accepted_once_a_later_one_has_passed(night, tmp_path, cli):
+    assert night(table(slice(80)))[0] == 1
+    assert night(table(slice(5, ROWS)))[0] == 0
+    (tmp_path / "out/latest.json").unlink()
+    code, _, error = cli("nightly", "job.toml", "--accept")
+    assert (code, "nothing to accept" in error) == (2, True)
+
+
+def test_the_record_of_a_newer_release_is_not_replaced(night, tmp_path):
+    (tmp_path / "out/latest.json").write_text('{"format": 99}')
+    code, _, error = night(table(), "checks = false")
+    assert (code, "upgrade" in error, latest(tmp_path)) == (2, True, {"format": 99})
 
 
 @pytest.mark.parametrize("setting", ["rows_lost = 5", 'count_shift = "big"', "row_lost = 0.1"])
