@@ -28,6 +28,10 @@ TASKS_PER_THREAD = 2  # one that runs, and one that is ready to
 POLL = 1.0  # seconds between looks at which workers are up
 
 _COMPILING = "from lshdask.methods.registry import compile_kernels; compile_kernels()"
+_NO_KEYS = (
+    "it needs TLS keys, and Dask's settings have none. For cluster/local.sh, run the `export` line "
+    "that it printed; for another cluster, set distributed.comm.tls"
+)
 _QUIET_WAIT = 10.0  # seconds without a worker before the user is told
 # An adaptive cluster wants a thread for every ten tasks that wait, and we want one for two batches.
 _STAND_INS_PER_BATCH = 5
@@ -211,7 +215,9 @@ class Cluster:
         try:
             client = Client(address, timeout=timeout, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            cause = error.__cause__ or error
+            cause = str(error.__cause__ or error)
+            if "ssl_context" in cause:
+                cause = _NO_KEYS
             raise InputError(f"cannot reach the scheduler at {address}: {cause}") from None
         return self._opened.enter_context(closing(client))
 

@@ -41,6 +41,13 @@ def stop_web_servers(cluster: distributed.SpecCluster) -> None:
     cluster.sync(stop)
 
 
+def fix_connect_timeout(cluster: distributed.SpecCluster, seconds: float) -> None:
+    """Unlike a client, a cluster and its nodes look this setting up for each new connection."""
+    cluster.scheduler_comm.timeout = seconds
+    for node in (cluster.scheduler, *cluster.workers.values()):
+        node.rpc.timeout = seconds
+
+
 def send_messages_sooner(cluster: distributed.SpecCluster, client: distributed.Client) -> None:
     """Dask holds messages for 2 to 10 ms to send them together, which a single count would feel."""
     with suppress(AttributeError):  # without this, all still works

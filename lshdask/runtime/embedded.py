@@ -14,6 +14,7 @@ from typing import Any
 import dask
 import distributed
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
 from distributed.security import Security
 
 from lshdask.core.scratch import temporary_folder
@@ -70,6 +71,8 @@ def embed(
         )
         opened.callback(cluster.close)
         dask_internals.stop_web_servers(cluster)
+        connect_timeout = parse_timedelta(settings["comm"]["timeouts"]["connect"])
+        dask_internals.fix_connect_timeout(cluster, connect_timeout)
         address = cluster.scheduler_address
         children = [_spawn(address, scratch, opened) for _ in range(processes or 0)]
         client = opened.enter_context(closing(distributed.Client(cluster, set_as_default=False)))

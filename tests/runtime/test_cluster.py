@@ -302,6 +302,11 @@ def test_the_local_script_runs_a_cluster_for_the_holder_of_its_keys(job, port):
     assert not keys.exists()
 
 
+def test_a_client_with_no_keys_is_told_of_them(port):
+    with pytest.raises(lshdask.InputError, match=r"needs TLS keys.*`export` line"):
+        lshdask.ingest(np.eye(3), scheduler=f"tls://127.0.0.1:{port}")
+
+
 def test_worker_processes_serve_only_their_own_run():
     with lshdask.ingest(np.eye(3), workers=1) as index:
         client = index._cluster.client
@@ -316,6 +321,7 @@ def test_the_embedded_cluster_ignores_the_users_dask_settings(workers, tmp_path,
         "distributed.scheduler.idle-timeout": "1 hour",
         "distributed.worker.lifetime.duration": "1 hour",
         "distributed.comm.require-encryption": True,
+        "distributed.comm.timeouts.connect": "1 us",
     }
     (tmp_path / "dask.yaml").write_text("distributed: {worker: {lifetime: {duration: 1 hour}}}")
     monkeypatch.setenv("DASK_ROOT_CONFIG", str(tmp_path))

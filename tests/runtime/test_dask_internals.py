@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import dask
 from clusters import until
 from distributed.batched import BatchedSend
 
@@ -13,6 +14,21 @@ def test_the_message_streams_are_hurried(client):
     streams = dask_internals.message_streams(client.cluster, client)
     assert [stream.interval for stream in streams] == [0.0005] * 4
     assert BatchedSend("2ms").interval == 0.002
+
+
+def test_new_connections_ignore_a_later_timeout(client):
+    cluster = client.cluster
+    pools = [node.rpc for node in (cluster.scheduler, *cluster.workers.values())]
+    assert [pool.timeout for pool in pools] == [30, 30]
+
+    async def connect():
+        comms = [await cluster.scheduler_comm.live_comm()]
+        comms += [await pool.connect(cluster.scheduler_address) for pool in pools]
+        for comm in comms:
+            await comm.close()
+
+    with dask.config.set({"distributed.comm.timeouts.connect": "no duration"}):
+        cluster.sync(connect)
 
 
 def test_workers_tell_their_status(client):
