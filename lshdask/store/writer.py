@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -83,17 +83,20 @@ def write_store(
             shard_rows = shard_rows or default_shard_rows(rows, row_bytes, memory)
             seal(draft, attributes, source, metric, shard_rows)
             check_target(location, overwrite)
-            replaces_remote_store = not is_local(fs) and attributes_at(location) is not None
-            if is_local(fs):
-                _rename(fs, draft_path, path)
-            elif not replaces_remote_store:
-                _copy(fs, draft_path, path)
+            is_replacing = attributes_at(location) is not None
     except BaseException:
         remove(fs, draft_path)
         raise
-    if replaces_remote_store:
-        _replace_by_copy(draft.url, absolute(location))
-    remove(fs, draft_path)
+
+    if is_local(fs):
+        with naming(location), _removing(fs, draft_path):
+            _rename(fs, draft_path, path)
+    elif not is_replacing:
+        with naming(location), _removing(fs, draft_path):
+            _copy(fs, draft_path, path)
+    else:
+        _replace_by_copy(draft.url, absolute(location))  # whose failure must leave the draft
+        remove(fs, draft_path)
     return Store.open(location)
 
 
@@ -115,6 +118,15 @@ def seal(draft: Draft, written: dict[str, Any], source: str, metric: str, shard_
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"lshdask": attributes}}
     fs, path = locate(draft.url)
     fs.pipe_file(f"{path}/{layout.METADATA}", json.dumps(group, indent=1).encode())
+
+
+@contextmanager
+def _removing(fs: Any, path: str) -> Iterator[None]:
+    """Remove whatever is left at `path` afterwards, even after a failure."""
+    try:
+        yield
+    finally:
+        remove(fs, path)
 
 
 def _rename(fs: Any, draft: str, path: str) -> None:
