@@ -17,7 +17,7 @@ import pandas as pd
 
 from lshdask.api import answers, previews, runs, selections, updates
 from lshdask.api.delivery import labels_of
-from lshdask.api.lookup import Lookup
+from lshdask.api.lookup import Lookup, check_holds_bits, first_vectors
 from lshdask.api.requests import (
     Destination,
     Listing,
@@ -27,7 +27,7 @@ from lshdask.api.requests import (
     question_on,
 )
 from lshdask.core.errors import InputError, LshdaskError, printable, redact, size_text
-from lshdask.core.files import Location, absolute
+from lshdask.core.files import Location
 from lshdask.core.interrupts import interruptible
 from lshdask.core.metrics import Metric, metric_named
 from lshdask.core.options import Options, Range, Ranges, Span, whole
@@ -36,11 +36,12 @@ from lshdask.operations.queries import Searcher
 from lshdask.operations.run import Run
 from lshdask.results.by_column import checked_column
 from lshdask.results.facts import how_read
+from lshdask.results.outputs import MadeFrom
 from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.shards import Shards
 from lshdask.sources.blocks import Reading
-from lshdask.sources.plausibility import JUDGED_ROWS, check_not_bytes
+from lshdask.sources.plausibility import check_not_bytes
 from lshdask.sources.precision import check_ranges
 from lshdask.store.source_table import SourceTable
 
@@ -69,12 +70,12 @@ class Index:
         cluster: Cluster,
         owned: ExitStack,
         ingest: float = 0,
-        files: Iterable[Location] = (),
+        inputs: Iterable[object] = (),
         labels: pd.Index | None = None,
     ) -> None:
         """Closing the index closes `owned`.
 
-        For a store that was just made, `ingest` is the seconds that this took, `files` are what
+        For a store that was just made, `ingest` is the seconds that this took, `inputs` are what
         was read, and `labels` are the index of a source that is a pandas frame.
         """
         store = source.store
@@ -82,7 +83,7 @@ class Index:
         self._source = source
         self._cluster = cluster
         self._ingest_seconds = ingest
-        self._inputs = store.url, *map(absolute, files)
+        self._inputs = store.url, *inputs
         self._labels = labels
         self._shards = Shards(cluster)
         self._lookup = Lookup(store)
@@ -239,7 +240,7 @@ class Index:
         keywords = Reading(keys, tensor, key_column, vector_column, encoding, limit, skip_invalid)
         source = QuerySource.of(queries, None, keywords, reading)
         # The output may be `previous`, which it brings up to date.
-        inputs = *self._inputs, *source.as_table, previous_store
+        inputs = *self._inputs, *source.as_table, previous_store, MadeFrom(previous)
         destination = Destination(output, stream, checkpoint, inputs=inputs)
         if angle is None and cosine is None and radius is None:
             ranges = self._default_ranges(self._metric(metric), previous)
@@ -495,6 +496,8 @@ class Index:
             and `distance`. A `group` is the number of a kept row, and its `group_size` counts that
             row and those dropped for it. A row that is dropped for the table `against` has
             `against_row` and `against_key` instead. The audit is in `attrs["lshdask"]`.
+            A row that `skip_invalid` left out has no record, so select a frame's kept rows by
+            position: `frame.iloc[result.loc[result["keep"], "row"]]`.
 
         Examples
         --------
@@ -568,7 +571,7 @@ class Index:
         """
         n = selections.checked_size(n, self.rows)
         options = Options(method, error, seed)
-        inputs = *self._inputs, scores
+        inputs = *self._inputs, scores, MadeFrom(scores)
         destination = Destination(output, stream, checkpoint, table or False, inputs)
         if angle is not None or cosine is not None or radius is not None:
             ranges = Ranges.parse(self._metric(metric), angle, cosine, radius)
@@ -833,9 +836,11 @@ class Index:
         metric = metric_named(name or self.metric)
         if self._store.packed and metric.name != "hamming":
             raise InputError(f"the store holds packed bits, so its metric is hamming, not {name}")
+        if metric.name == "hamming":
+            check_holds_bits(self._store)
         is_named = name or self._store.attributes.get("metric_named")
         if metric.name == "angle" and not is_named:
-            check_not_bytes(self._store.take(np.arange(min(self.rows, JUDGED_ROWS))))
+            check_not_bytes(first_vectors(self._store))
         return metric
 
     def _request(

@@ -18,10 +18,13 @@ from lshdask.core.files import Location, locate
 from lshdask.core.metrics import Metric, Rows
 from lshdask.sources import keys, streams
 from lshdask.sources.blocks import NoVectors, Reading
+from lshdask.sources.plausibility import JUDGED_ROWS, looks_packed
 from lshdask.sources.reading import is_location
 from lshdask.sources.text import decoding
 from lshdask.store.copying import read_source, reading_like
 from lshdask.store.reader import Store
+
+_TELLING_BYTES = 32  # fewer whole numbers may well have been typed by hand
 
 
 class Resolved(NamedTuple):
@@ -39,6 +42,38 @@ def check_dimensions(dimensions: int, store: Store) -> None:
     if dimensions != store.dimensions:
         raise InputError(
             f"the queries have {dimensions} dimensions, but the store has {store.dimensions}"
+        )
+
+
+def first_vectors(store: Store) -> np.ndarray:
+    """Those by which a store's values are judged."""
+    return store.take(np.arange(min(store.rows, JUDGED_ROWS)))
+
+
+def check_holds_bits(store: Store) -> None:
+    """Refuse the Hamming distance for stored bytes, which only an ingest takes as packed bits."""
+    if store.packed:
+        return
+    vectors = first_vectors(store)
+    if looks_packed(vectors):
+        raise InputError(
+            f"the store of {store.attributes['source']} holds bytes as numbers; if they are packed "
+            f"bits, ingest them again with --metric hamming"
+        )
+
+
+def check_same_zero_point(queries: np.ndarray, store: Store) -> None:
+    """Refuse the angle between unsigned bytes and signed vectors, whose zeros differ."""
+    if queries.size < _TELLING_BYTES:
+        return
+    are_whole = (queries == np.rint(queries)).all()
+    are_unsigned_bytes = are_whole and queries.min() >= 0 and 128 <= queries.max() <= 255
+    are_dense = np.mean(queries == 0) < 0.5  # unlike counts of words
+    if are_unsigned_bytes and are_dense and first_vectors(store).min() < 0:
+        raise InputError(
+            "the queries are unsigned bytes, but the source has negative values, so their angles "
+            "mislead. If they are quantised, subtract their zero point (128 for uint8); if they "
+            "are meant as they are, divide them by 255"
         )
 
 
@@ -131,6 +166,8 @@ class Lookup:
         blocks = list(read_source(source, reading_like(self.store, reading), metric.name))
         vectors = np.concatenate([block.vectors for block in blocks])
         check_dimensions(vectors.shape[1], self.store)
+        if metric.name == "angle":
+            check_same_zero_point(vectors[:JUDGED_ROWS], self.store)
         skipped = [row for block in blocks for row in block.skipped]
         rows = np.delete(np.arange(len(vectors) + len(skipped)), skipped)
         names = [key for block in blocks for key in block.keys]

@@ -9,7 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from lshdask.api.delivery import hand_over
-from lshdask.api.lookup import check_dimensions
+from lshdask.api.lookup import (
+    check_dimensions,
+    check_holds_bits,
+    check_same_zero_point,
+    first_vectors,
+)
 from lshdask.api.requests import QuerySource, Request
 from lshdask.core.errors import InputError, printable, redact, warn
 from lshdask.core.files import Location
@@ -73,7 +78,11 @@ def _second_table(
     other = table.store
     if other.packed and metric != "hamming":
         raise InputError(f"the queries are packed bits, so their metric is not {metric}")
+    if metric == "hamming":
+        check_holds_bits(other)
     check_dimensions(other.dimensions, run.store)
+    if metric == "angle":
+        check_same_zero_point(first_vectors(other), run.store)
     check_ranges(ranges, other.rounding)
     if other.fingerprint == run.store.fingerprint:
         same = f"--{source.flag} is the very same table as the source"

@@ -13,7 +13,7 @@ from lshdask.core.metrics import metric_named
 from lshdask.core.options import whole
 from lshdask.core.progress import Progress
 from lshdask.core.scratch import temporary_store
-from lshdask.results.outputs import check_apart
+from lshdask.results.outputs import check_apart, to_spare
 from lshdask.sources.blocks import Reading
 from lshdask.sources.reading import describe, is_location
 from lshdask.store.borrowing import loan_of
@@ -92,7 +92,7 @@ def ingest(
 
     if store is not None and not copy:
         raise InputError("copy=False is for a temporary store; one that is kept needs its own copy")
-    inputs = [given for given in (source, keys) if is_location(given)]
+    inputs = to_spare([source, keys])
     check_apart([scratch if store is None else store], inputs)
     started = time.perf_counter()
     reading = Reading(

@@ -9,7 +9,7 @@ from lshdask.report.knn_page import write_knn_page
 from lshdask.report.page import write_score_report
 from lshdask.report.pairs_page import write_pairs_page
 from lshdask.report.reading import StoredResult
-from lshdask.results.outputs import check_apart
+from lshdask.results.outputs import MadeFrom, check_apart
 
 # Besides that of `score`.
 _PAGES = {"knn": write_knn_page, "dedupe": write_dedupe_page, "pairs": write_pairs_page}
@@ -43,7 +43,7 @@ def write_report(
     if not str(output).lower().endswith((".html", ".htm")):
         raise InputError(f"the output {output} must end in .html")
     check_writable(output)
-    check_apart([output], [result, against])
+    check_apart([output], [result, against, MadeFrom(result), MadeFrom(against)])
     stored = StoredResult(result)
     command = stored.facts.get("command")
     if command == "score":

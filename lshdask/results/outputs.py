@@ -7,8 +7,10 @@ file, as are `s3://a/b` and `s3a://a/b`.
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import combinations, product
 from typing import Any
 
 from fsspec.core import split_protocol
@@ -16,18 +18,29 @@ from fsspec.utils import glob_translate
 
 from lshdask.core.errors import InputError
 from lshdask.core.files import Location, absolute, files_under, is_local, locate
+from lshdask.sources.folders import lakes
 from lshdask.sources.folders.listing import matches
-from lshdask.sources.reading import is_location
+from lshdask.sources.reading import describe, is_location
 from lshdask.store import provenance
 from lshdask.store.copying import is_store
 from lshdask.store.reader import Store
+
+_SIZES_IN_MEMORY = ("nbytes", "memory_usage", "estimated_size")  # of Arrow, pandas and Polars
+
+
+@dataclass(frozen=True, eq=False)
+class MadeFrom:
+    """Among the inputs, this stands for the store and the sources that a result names."""
+
+    result: object  # its Parquet file or its table; anything else names none
 
 
 def check_apart(outputs: Iterable[object], inputs: Iterable[object]) -> None:
     """Refuse outputs that clash with the inputs, or with each other.
 
-    Whatever is not a path or a URL, such as None or a frame, is passed over. An input may be a
-    file, a folder or a pattern. A store also stands for the files that it was made from.
+    An input may be a file, a folder or a pattern. A store also stands for the files that it was
+    made from, and Iceberg's metadata for its table. A lazy frame does not say which files it reads,
+    so it stands for every file that is not a result. Whatever else is given is passed over.
     """
     targets = [_Target(output) for output in outputs if is_location(output)]
     if not targets:
@@ -35,19 +48,61 @@ def check_apart(outputs: Iterable[object], inputs: Iterable[object]) -> None:
     for first, second in combinations(targets, 2):
         if first.is_at(second.location):
             raise InputError(f"two outputs are both {second.location}; choose another name for one")
-    for given in _with_origins(inputs):
-        for target in targets:
-            target.check_apart_from(given)
+    for given, target in product(inputs, targets):
+        if _is_lazy(given):
+            target.check_is_new_or_a_result(given)
+        for location in _locations(given):
+            target.check_apart_from(location)
 
 
-def _with_origins(inputs: Iterable[object]) -> Iterator[Location]:
-    for given in filter(is_location, inputs):
+def to_spare(inputs: Sequence[object]) -> list[object]:
+    """Those inputs that a later `check_apart` needs, in a form that outlasts a change of folder."""
+    locations = [absolute(given) for given in inputs if is_location(given)]
+    return [*locations, *filter(_is_lazy, inputs)]
+
+
+def _is_lazy(given: object) -> bool:
+    """Whether it is a Dask collection, a lazy Polars frame, or a stream of Arrow batches."""
+    kind = type(given)  # as a frame has an attribute for each of its columns
+    if hasattr(kind, "__dask_graph__") or hasattr(kind, "collect"):
+        return True
+    is_in_memory = any(hasattr(kind, name) for name in _SIZES_IN_MEMORY)
+    return hasattr(kind, "__arrow_c_stream__") and not is_in_memory
+
+
+def _locations(given: object) -> Iterator[Location]:
+    """All that an input stands for."""
+    if isinstance(given, MadeFrom):
+        for name in _named_by(given.result):
+            yield name
+            if split_protocol(name)[0] in (None, "file"):  # a server may be out of reach by now
+                with suppress(InputError, OSError):
+                    yield from _origins(name)
+    elif is_location(given):
         yield given
-        if is_store(given):
-            store = Store.open(given)
-            origin = provenance.of_store(store)
-            source = origin.source or store.attributes["source"]
-            yield from filter(is_location, (source, origin.reading.keys))
+        yield from _origins(given)
+
+
+def _origins(location: Location) -> Iterator[Location]:
+    """The files that a store was made from; nothing if it is no store."""
+    if is_store(location):
+        store = Store.open(location)
+        origin = provenance.of_store(store)
+        source = origin.source or store.attributes["source"]
+        yield from filter(is_location, (source, origin.reading.keys))
+
+
+def _named_by(result: object) -> list[str]:
+    """A result's store, its source, and that of any second table. Sources are named as typed."""
+    from lshdask.results import files, tables  # pandas is slow to import
+
+    if is_location(result):
+        facts = files.read_facts(result)
+    else:
+        facts = getattr(result, "attrs", {}).get(tables.TAG, {})
+    names = [facts.get("store"), facts.get("source")]
+    names += [facts[table].get("source") for table in ("queries", "against") if facts.get(table)]
+    return [name for name in names if name]
 
 
 class _Target:
@@ -62,10 +117,21 @@ class _Target:
         path = self._path_of(location)
         return path is not None and self._is_file(path)
 
+    def check_is_new_or_a_result(self, lazy: object) -> None:
+        from lshdask.results.files import is_result  # pandas is slow to import
+
+        if self._fs.isfile(self._path) and not is_result(self.location):
+            raise InputError(
+                f"the output {self.location} exists and may be an input, as {describe(lazy)} does "
+                f"not say which files it reads; choose another name, or remove the file first"
+            )
+
     def check_apart_from(self, given: Location) -> None:
         path = self._path_of(given)
         if path is None:
             return
+        if is_local(self._fs) and os.path.isfile(path) and lakes.is_table(self._fs, path):
+            path = path.rsplit("/", 2)[0]  # from TABLE/metadata/FILE
         if self._is_file(path):
             problem = f"is also an input ({given})"
         elif self._would_join(path):

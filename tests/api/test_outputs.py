@@ -3,13 +3,18 @@
 import os
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from helpers import clustered
 
 import lshdask
 from lshdask import InputError
+from lshdask.results.outputs import check_apart
 
 VECTORS = clustered(60)
 TABLE = pd.DataFrame({"key": [f"doc{i}" for i in range(60)], "vector": list(VECTORS)})
@@ -88,6 +93,42 @@ def test_every_call_spares_its_keys_and_second_tables(inputs, ingest, client):
                 call()
 
 
+def test_a_lazy_source_lets_only_a_result_be_replaced(inputs, ingest, tmp_path_factory):
+    result = tmp_path_factory.mktemp("results") / "r.parquet"
+    in_parts = dd.read_parquet("t.parquet")
+    stream = pa.RecordBatchReader.from_stream(pq.read_table("t.parquet"))
+    for lazy in (in_parts, pl.scan_parquet("t.parquet"), stream):
+        index = ingest(lazy)
+        with pytest.raises(InputError, match="may be an input"):
+            index.score(angle=60, output="t.parquet")
+        index.score(angle=60, output=result)
+    with pytest.raises(InputError, match="may be an input"):
+        ingest("v.npy").score(angle=60, queries=in_parts, output="t.parquet")
+    check_apart(["t.parquet"], [TABLE, pa.table(TABLE), pl.DataFrame({"a": [1]}), VECTORS])
+
+
+def test_a_result_stands_for_what_it_was_made_from(inputs, ingest, client, tmp_path_factory):
+    result = tmp_path_factory.mktemp("results") / "r.parquet"
+    with lshdask.open("other.zarr", client=client) as index:
+        table = index.score(angle=60, output=result)
+    for previous in (result, table):
+        with pytest.raises(InputError, match="is also an input"):
+            ingest("t.parquet").score(previous=previous, output="other.parquet")
+    with ingest("parts") as index:
+        index.score(angle=60, output=result)
+    with pytest.raises(InputError, match="would become a part of it"):
+        lshdask.write_report(result, "parts/r.html")
+
+
+def test_the_metadata_of_an_iceberg_table_stands_for_the_table(tmp_path):
+    metadata = tmp_path / "ice/metadata/00001-x.metadata.json"
+    metadata.parent.mkdir(parents=True)
+    metadata.write_text("{}")
+    check_apart([tmp_path / "beside.parquet"], [metadata])
+    with pytest.raises(InputError, match="lies in the input"):
+        check_apart([tmp_path / "ice/data/0.parquet"], [metadata])
+
+
 def test_a_job_does_not_write_into_its_source(inputs, tmp_path_factory):
     job = tmp_path_factory.mktemp("job") / "job.toml"
     job.write_text(f'source = "{inputs}/parts"\nfolder = "{inputs}/parts/out"')
@@ -143,3 +184,11 @@ def test_skipped_rows_leave_their_labels_out(ingest):
         scores = ingest(frame, skip_invalid=True).score(angle=60)
     assert scores.index.tolist() == frame.index[1:].tolist()
     assert len(scores.sort_values("key")) == 59  # which an index of that name would make ambiguous
+
+
+def test_a_frame_with_skipped_rows_is_filtered_by_position(ingest):
+    frame = TABLE.assign(vector=[VECTORS[0] * np.nan, VECTORS[2], *VECTORS[2:]])
+    with pytest.warns(lshdask.LshdaskWarning, match="skipped 1 of 60"):
+        result = ingest(frame, skip_invalid=True).dedupe(angle=1)
+    kept = frame.iloc[result.loc[result["keep"], "row"]]
+    assert kept.index.tolist() == [1, *range(3, 60)]

@@ -109,3 +109,24 @@ def test_queries_that_are_the_source_itself_are_warned_of(ingest):
 def test_a_table_is_not_deduplicated_against_itself(ingest):
     with pytest.raises(InputError, match="every row would be dropped"):
         ingest(TUNED).dedupe(angle=10, against=TUNED)
+
+
+def test_unsigned_bytes_have_no_angle_with_signed_vectors(ingest):
+    unsigned = np.random.default_rng(0).integers(0, 256, (40, 64), np.uint8)
+    index = ingest(unsigned / 128 - 1)
+    for call in (
+        lambda: index.score(angle=60, queries=unsigned),
+        lambda: index.dedupe(angle=60, against=unsigned),
+        lambda: index.count(unsigned[:1], angle=60),
+    ):
+        with pytest.raises(InputError, match="zero point"):
+            call()
+    assert ingest(unsigned / 255).count(unsigned[:1], angle=1)["count"][0] == 1
+
+
+def test_stored_bytes_must_be_ingested_again_to_be_bits(ingest, tmp_path):
+    packed = np.random.default_rng(0).integers(0, 256, (40, 64), np.uint8)
+    with pytest.raises(InputError, match="again with --metric hamming"):
+        ingest(packed, tmp_path / "u.zarr").knn(metric="hamming")
+    with pytest.raises(InputError, match="again with --metric hamming"):
+        ingest(packed, metric="hamming").knn(queries=tmp_path / "u.zarr")
