@@ -1,6 +1,5 @@
 """A call's arguments, checked once and put in a few typed parts."""
 
-import os
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -79,8 +78,8 @@ class QuerySource:
     @property
     def as_lookup(self) -> tuple[object, ...]:
         """What is read by `count` and its like, for which a text is a key and not a file's name."""
-        path = self.queries if isinstance(self.queries, os.PathLike) else None
-        return path, self.file, self.reading.keys
+        queries = None if isinstance(self.queries, str) else self.queries
+        return queries, self.file, self.reading.keys
 
     @classmethod
     def of(

@@ -104,6 +104,8 @@ def test_a_lazy_source_lets_only_a_result_be_replaced(inputs, ingest, tmp_path_f
         index.score(angle=60, output=result)
     with pytest.raises(InputError, match="may be an input"):
         ingest("v.npy").score(angle=60, queries=in_parts, output="t.parquet")
+    with pytest.raises(InputError, match="may be an input"):
+        index.count(in_parts, angle=60, output="t.parquet")
     check_apart(["t.parquet"], [TABLE, pa.table(TABLE), pl.DataFrame({"a": [1]}), VECTORS])
 
 
