@@ -23,7 +23,7 @@ def shard_sums(method: Estimator, rows: Rows, tables: list[Any], queries: Rows) 
         method, counts, batch, once=False, reflexive=False, query_lines=lines, shard_lines={}
     )
     held = [tasks.ShardInputs(0, Loaded.whole(rows), tables)]
-    parts = tasks.meet(assignment, queries, held, homes=[])
+    parts = tasks.meet(assignment, queries, held)
     return counts.finish(parts[lines])
 
 

@@ -12,7 +12,7 @@ from lshdask.api.requests import Listing, QuerySource, Request
 from lshdask.api.running import deliver, running
 from lshdask.core.errors import InputError, redact, warn
 from lshdask.core.files import Location
-from lshdask.operations import labelled, pairing, sorting
+from lshdask.operations import labelled, pairing, scoring
 from lshdask.operations.knn import Knn, Nearest
 from lshdask.operations.listing import PAIR
 from lshdask.operations.run import Run
@@ -42,7 +42,7 @@ def score(
             request.check_no_self_is_excluded()
         with request.progress:
             if earlier is None:
-                scores = sorting.score(run, request.destination.new_store)
+                scores = scoring.score(run)
             else:
                 scores = _updated(request, run, earlier, previous_store)
         itself = not (request.exclude_self or run.other)
@@ -133,7 +133,7 @@ def _updated(request: Request, run: Run, table: pd.DataFrame, store: Location | 
     # This is outside the `except` block, whose traceback would keep the update's arrays alive.
     warn(f"scoring in full: {reason}")
     afresh = replace(run, driver=replace(run.driver, totals=SweepTotals()))
-    scores = sorting.score(afresh, request.destination.new_store)
+    scores = scoring.score(afresh)
     return replace(scores, facts=scores.facts | {"full": redact(reason)})
 
 

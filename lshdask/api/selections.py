@@ -14,7 +14,7 @@ from lshdask.core.errors import InputError, redact
 from lshdask.core.files import Location
 from lshdask.core.options import Ranges, whole
 from lshdask.methods.estimator import Estimator
-from lshdask.operations import deduplicating, sorting, subsampling
+from lshdask.operations import deduplicating, scoring, subsampling
 from lshdask.operations.run import Run
 from lshdask.results import facts, kept_rows, tables
 from lshdask.results.by_column import Preference
@@ -77,7 +77,7 @@ def _scored_now(request: Request, run: Run) -> tuple[Estimator, np.ndarray, dict
     """The method, each row's count with itself in it, and the facts of those counts."""
     _check_one_range(run.question.ranges.spans)
     with request.progress:
-        scores = sorting.score(run, request.destination.new_store)
+        scores = scoring.score(run)
     made = facts.of_scores(run, scores, itself=True)
     del made["counts"]
     return scores.estimator, scores.shown(slice(None), itself=True).count[:, 0], made

@@ -12,7 +12,6 @@ A name that ends in _RATE is of items a nanosecond. Below, `floats` is the lengt
 PAIR_LISTING = 200  # to find, send and sort a pair
 PAIR_CREDITING = 70  # to weigh a neighbour and add it to the sums
 LOADING_BYTE = 1.0  # to read a byte of a shard and prepare it
-SORTING_BYTE = 4.0  # to read a byte of a store, and write it to a sorted copy
 BRIEF_EXACT_RUN = 3e8  # exact work that no plan could much improve on
 BRIEF_CROWD_SEARCH = 5e8  # a search for crowds that is not worth saving
 SHORTEST_BATCH = 2e7  # less, and scheduling a batch would be much of its time
@@ -68,11 +67,13 @@ VOTE_PLANE = 0.42  # for each plane read
 VOTE_PLANES_CACHED = 12_000  # each so many planes drawn add 1 to that, as a tile outgrows L1
 CANDIDATE = 6  # to list a marked row and fetch its code
 SCAN_CODE_RATE = 36  # bytes of a code compared
-CENTROID = 0.2  # to compare a direction with a cell's centroid, besides the products
-CENTROID_PRODUCT_RATE = 300
-K_MEANS_PASSES = 1.5  # over all the rows, with the rounds of training
-DIRECTION_FLOAT = 2.0  # to turn a float into a byte of a direction
-VISIT_DRAW = 0.3  # to draw whether a query visits a tile
+REPEAT_TEST = 6  # to list a marked row, and see whether its pair has met in an earlier table
+ADDRESS_PLANE = 0.1  # to see whether a margin is the largest of its hash
+ADDRESS_FLOAT = 1.5  # to code a float for the tables' planes
+BUCKET_SORTING = 20  # to put a row in its bucket
+VOTER_RANGE = 25  # to find the rows that a voter meets in one table, and to fetch its planes
+SLICING_ROW = 12  # to fetch a row's bits
+SLICING_PLANE = 0.015  # to turn one of them on its side
 
 
 def sketch(planes: int, floats: int) -> float:
@@ -80,9 +81,14 @@ def sketch(planes: int, floats: int) -> float:
     return SKETCH_PLANE * planes + SKETCH_FLOAT * floats
 
 
-def shared_sketches(shards: int) -> float:
-    """How often a row is sketched if shards share their planes: again where its own is not held."""
-    return (shards + 6) / 8
+def addresses(planes: int, floats: int) -> float:
+    """One vector's addresses in all tables, besides its projections on their planes."""
+    return ADDRESS_PLANE * planes + ADDRESS_FLOAT * floats
+
+
+def row_slicing(planes: int) -> float:
+    """Putting one row's bits in a tile."""
+    return SLICING_ROW + SLICING_PLANE * planes
 
 
 def tile_vote(planes: int, read: int) -> float:
@@ -95,22 +101,14 @@ def scan_candidate(floats: int) -> float:
     return CANDIDATE + floats / SCAN_CODE_RATE
 
 
-def centroid_comparison(floats: int) -> float:
-    return CENTROID + floats / CENTROID_PRODUCT_RATE
-
-
-def cell_assignment(cells: float, floats: int) -> float:
-    """Putting one row in one of so many cells."""
-    return K_MEANS_PASSES * cells * centroid_comparison(floats) + DIRECTION_FLOAT * floats
-
-
-def tile_routing(cells_a_tile: float, floats: int) -> float:
-    """Deciding whether one query visits one tile."""
-    return VISIT_DRAW + centroid_comparison(floats) * cells_a_tile
-
-
 # The search for each row's k nearest.
 NEAREST_QUERY = 1500  # to read and code a query, and keep its nearest on one shard
+CENTROID = 0.2  # to compare a direction with a cell's centroid, besides the products
+CENTROID_PRODUCT_RATE = 300
+
+
+def centroid_comparison(floats: int) -> float:
+    return CENTROID + floats / CENTROID_PRODUCT_RATE
 
 
 def cell_search(cells: int, rows_compared: float, floats: int) -> float:

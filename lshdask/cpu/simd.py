@@ -13,12 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lshdask.cpu.features import has_feature, is_arm, register_bytes
+from lshdask.cpu.features import register_bytes
 from lshdask.cpu.kernels import kernel
 
 CACHE_LINE = 64  # bytes
 WIDTH = 16  # float32 values in one vector, and in one cache line
-LOOKED_UP = 32  # bytes among which one instruction can look up
+SHORTS = 32  # 16-bit values in one cache line
 SQUARED, ABSOLUTE, BITS = range(3)  # what `rdist` sums over the coordinates
 
 # LLVM turns `x[i] = min(x[i], y)` into a masked store, which takes AMD's processors several times
@@ -27,6 +27,7 @@ ALWAYS_STORE = np.float32(0)
 
 I1, I32, I64, F32 = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, WIDTH), ir.VectorType(I32, WIDTH)
+LINE = ir.VectorType(I64, CACHE_LINE // 8)
 
 
 def operation(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -111,28 +112,6 @@ class Emitter:
         code = ".arch_extension dotprod\nsdot $0.4s, $2.16b, $3.16b"
         return self.b.asm(kind, code, "=w,0,w,w", operands, side_effect=False)
 
-    def looked_up(self, table: Any, indexes: Any) -> Any:
-        """table[indexes], for a vector of LOOKED_UP bytes and one of `register_bytes` indexes."""
-        b, count = self.b, indexes.type.count
-
-        def repeated(first: int, size: int) -> Any:
-            return self.lanes(table, table, [first + n % size for n in range(count)])
-
-        if has_feature("avx512vbmi"):
-            return self.call("llvm.x86.avx512.permvar.qi.512", repeated(0, LOOKED_UP), indexes)
-        halves = [repeated(first, 16) for first in (0, 16)]
-        if is_arm():
-            return self.call("llvm.aarch64.neon.tbl2.v16i8", *halves, indexes)
-        if has_feature("ssse3"):
-            name = {16: "ssse3.pshuf.b.128", 32: "avx2.pshuf.b", 64: "avx512.pshuf.b.512"}[count]
-            in_first = b.icmp_signed("<", indexes, ir.Constant(indexes.type, [16] * count))
-            return b.select(in_first, *(self.call(f"llvm.x86.{name}", h, indexes) for h in halves))
-        found = ir.Constant(indexes.type, None)
-        for n in map(I32, range(count)):
-            value = b.extract_element(table, b.extract_element(indexes, n))
-            found = b.insert_element(found, value, n)
-        return found
-
     def full_add(self, x: Any, y: Any, z: Any, negated: bool) -> tuple[Any, Any]:
         """The sum and the carry of three vectors of bits; the first may count as its inverse."""
         b = self.b
@@ -207,18 +186,49 @@ def above(_: Any, values: Any, position: Any, sign: Any, floor: Any) -> Any:
 
 
 @operation
-def unequal(_: Any, values: Any, position: Any, other: Any) -> Any:
-    """A word whose bit i says whether the byte values[position + i] differs from `other`."""
+def equal_shorts(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
+    """A word whose bit n says whether left[i + n] == right[j + n], for SHORTS 16-bit values."""
 
     def body(e: Emitter) -> Any:
-        byte = ir.IntType(8)
-        both = (
-            e.load(0, e.args[1], ir.VectorType(byte, 64)),
-            e.splat(e.b.trunc(e.args[2], byte), 64),
-        )
-        return e.b.bitcast(e.b.icmp_unsigned("!=", *both), I64)
+        shorts = ir.VectorType(ir.IntType(16), SHORTS)
+        both = e.load(0, e.args[1], shorts), e.load(2, e.args[3], shorts)
+        return e.b.zext(e.b.bitcast(e.b.icmp_unsigned("==", *both), ir.IntType(SHORTS)), I64)
 
-    return types.uint64(values, types.intp, types.intp), emitted(body)
+    return types.uint64(left, types.intp, right, types.intp), emitted(body)
+
+
+@operation
+def swap_bits(_: Any, lines: Any, i: Any, j: Any, shift: Any, mask: Any) -> Any:
+    """In each word, swap the bits `mask` << `shift` of line i with the bits `mask` of line j.
+
+    A line is a cache line of uint64.
+    """
+
+    def body(e: Emitter) -> None:
+        b = e.b
+        first, second = (b.mul(line, I64(LINE.count)) for line in e.args[1:3])
+        shift, mask = (e.splat(word, LINE.count) for word in e.args[3:])
+        x, y = e.load(0, first, LINE), e.load(0, second, LINE)
+        differing = b.and_(b.xor(b.lshr(x, shift), y), mask)
+        e.store(0, first, b.xor(x, b.shl(differing, shift)))
+        e.store(0, second, b.xor(y, differing))
+
+    index, word = types.intp, types.uint64
+    return types.none(lines, index, index, word, word), emitted(body)
+
+
+@operation
+def toggle_line(_: Any, target: Any, i: Any, source: Any, j: Any, times: Any) -> Any:
+    """target[i] ^= source[j] if `times` is 1, and not if it is 0, for cache lines of uint64."""
+
+    def body(e: Emitter) -> None:
+        b = e.b
+        into, start = b.mul(e.args[1], I64(LINE.count)), b.mul(e.args[3], I64(LINE.count))
+        toggled = b.and_(e.load(2, start, LINE), e.splat(b.neg(e.args[4]), LINE.count))
+        e.store(0, into, b.xor(e.load(0, into, LINE), toggled))
+
+    index = types.intp
+    return types.none(target, index, source, index, index), emitted(body)
 
 
 @operation
@@ -240,6 +250,23 @@ def rdist(_: Any, kind: Any, left: Any, i: Any, right: Any, j: Any, width: Any) 
 
     index = types.intp
     return types.float32(index, left, index, right, index, index), emitted(body)
+
+
+@operation
+def dot(_: Any, left: Any, i: Any, right: Any, j: Any, width: Any) -> Any:
+    """The dot product of left[i] and right[j], rows as for `rdist`. Every CPU rounds it alike."""
+
+    def body(e: Emitter) -> Any:
+        b, width = e.b, e.args[4]
+        sums = cgutils.alloca_once_value(b, ir.Constant(FLOATS, None))
+        first, second = b.mul(e.args[1], width), b.mul(e.args[3], width)
+        with cgutils.for_range_slice(b, I64(0), width, I64(WIDTH)) as (k, _):
+            x, y = e.load(0, b.add(first, k), FLOATS), e.load(2, b.add(second, k), FLOATS)
+            b.store(b.fadd(b.load(sums), b.fmul(x, y)), sums)
+        return e.total(b.load(sums))
+
+    index = types.intp
+    return types.float32(left, index, right, index, index), emitted(body)
 
 
 def plain_squared_rdists(left: np.ndarray, right: np.ndarray) -> np.ndarray:

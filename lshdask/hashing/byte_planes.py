@@ -4,10 +4,11 @@ import numpy as np
 
 from lshdask.cpu.kernels import kernel
 from lshdask.cpu.products import PEAK, Panel, products
-from lshdask.cpu.simd import SQUARED, aligned, peak, rdist, to_bytes
+from lshdask.cpu.simd import aligned, dot, peak, to_bytes
 
 # A projection is normal, with a deviation of at most their product: 16 bits hold 6.5 of those.
 _DEVIATION, _LONGEST = 5, 1000
+_NOISE = 4e-4  # the share of a cosine that rounding may take, which moves a count by less
 
 
 class BytePlanes:
@@ -22,44 +23,58 @@ class BytePlanes:
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Margins, each vector's on a scale of its own on which the deviation is about 1."""
-        codes, scales = self._codes(vectors)
-        margins = np.empty((len(vectors), len(self.panel.vectors)), np.float32)
-        _rescale(products(self.panel, codes), self.nudges, scales, margins)
+        dots, scales = self.dots(vectors)
+        margins = np.empty((len(vectors), len(self.nudges)), np.float32)
+        _rescale(dots, self.nudges, scales, margins)
         return margins
 
-    def alongs(self, vectors: np.ndarray) -> np.ndarray:
-        """`vectors @ centre`; but BLAS would round a row by its place in the block."""
-        return np.einsum("ij,j->i", vectors, self.centre)
+    def dots(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """int16 projections [vector, plane], and what scales each vector's to a deviation of 1.
 
-    def noise(self, vectors: np.ndarray) -> float:
-        """The mean share of a code's squared length that is rounding."""
-        return float(np.mean(vectors.shape[1] / 12 * (_DEVIATION * self._codes(vectors)[1]) ** 2))
-
-    def _codes(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        codes, scales = aligned(vectors.shape, np.int8), np.empty(len(vectors), np.float32)
-        _encode(vectors, self.alongs(vectors) * self.taken, self.centre, codes, scales)
-        return codes, scales
+        There may be more columns than planes. A vector with a few large values has a short code,
+        much of which is rounding. What the rounding left out is then coded and projected too.
+        """
+        count, width = vectors.shape
+        codes, rests = aligned((2, count, width), np.int8)
+        scales = np.empty(count, np.float32)
+        is_rough = np.empty(count, np.bool_)
+        gain = np.float32(min(2 * PEAK, _LONGEST / np.sqrt(width / 12)))  # of what was left out
+        _encode(vectors, self.centre, self.taken, gain, codes, rests, scales, is_rough)
+        dots = products(self.panel, codes)
+        if is_rough.any():
+            left_out = products(self.panel, rests[is_rough])
+            dots[is_rough] += np.rint(left_out / gain).astype(np.int16)
+        return dots, scales
 
 
 @kernel
 def _encode(
     vectors: np.ndarray,
-    alongs: np.ndarray,
     centre: np.ndarray,
+    taken: float,
+    gain: float,
     codes: np.ndarray,
+    rests: np.ndarray,
     scales: np.ndarray,
+    is_rough: np.ndarray,
 ) -> None:
+    """Code each vector. Where that `is_rough`, `rests` gets what it left out, times `gain`."""
     width = vectors.shape[1]
-    work = np.zeros((2, width), np.float32)
+    work = np.zeros((1, width), np.float32)
     moved = work[0]
     for i in range(len(vectors)):
-        along = alongs[i]
+        along = taken * dot(vectors, i, centre, 0, width)
         for k in range(width):
             moved[k] = vectors[i, k] - along * centre[k]
-        length = np.sqrt(rdist(SQUARED, work, 0, work, 1, width))
+        length = np.sqrt(dot(work, 0, work, 0, width))
         scale = np.float32(min(PEAK / peak(moved, width), _LONGEST / length))
         to_bytes(moved, scale, np.float32(PEAK), codes, i * width, width)
         scales[i] = 1 / (_DEVIATION * scale * length)
+        is_rough[i] = width / 12 > _NOISE * (scale * length) ** 2
+        if is_rough[i]:
+            for k in range(width):
+                moved[k] = moved[k] * scale - np.float32(codes[i, k])
+            to_bytes(moved, gain, np.float32(PEAK), rests, i * width, width)
 
 
 @kernel

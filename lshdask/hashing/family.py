@@ -23,6 +23,8 @@ from lshdask.hashing.projections import PROJECTIONS
 
 SHIFT, ALONG, SCALE = range(3)  # the columns of factors
 
+_WHOLE_SCALE = 2**12  # so that 16 bits hold margins of up to 8
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -45,11 +47,6 @@ class Family(ABC):
     @abstractmethod
     def __init__(self, draw: Draw, rows: np.ndarray, rng: np.random.Generator) -> None: ...
 
-    @property
-    def in_bytes(self) -> bool:
-        """Whether margins are worked out in whole numbers, without BLAS."""
-        return False
-
     @abstractmethod
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         """float32, one row a vector and one column a plane."""
@@ -57,6 +54,17 @@ class Family(ABC):
     @abstractmethod
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         """float32 (shift, along, scale) for each vector."""
+
+    def whole_margins(self, vectors: np.ndarray) -> np.ndarray:
+        """int16 margins with the same signs, each vector's on a scale of its own."""
+        return np.floor(self.margins(vectors) * _WHOLE_SCALE).astype(np.int16)
+
+    @abstractmethod
+    def factor_ladder(self) -> np.ndarray:
+        """The factors of two or more made-up rows, in small steps from the least along to the most.
+
+        A pair of real rows is no more separated than the rungs on either side of them are.
+        """
 
     @staticmethod
     @abstractmethod

@@ -11,7 +11,12 @@ from lshdask.hashing.projections import Dense
 # mean would have no direction left to hash.
 _LEFT = 0.03
 _WORTH_ROUNDING = 64  # dimensions
-_NOISE = 4e-4  # the share of a cosine that rounding may take, which moves a count by less
+_RUNGS = 257  # of the ladder of alongs, at even steps of the angle to the mean
+
+
+def rounds_to_bytes(projection: str, dimensions: int) -> bool:
+    """Whether a draw that may be rounded is."""
+    return projection == "dense" and dimensions >= _WORTH_ROUNDING
 
 
 class Hyperplanes(Projected):
@@ -25,14 +30,14 @@ class Hyperplanes(Projected):
         usable = draw.centred and length > 1e-6
         self.centre = (self.mean / length if usable else 0 * self.mean).astype(np.float32)
         self.bytes = None
-        if draw.rounded and isinstance(self.project, Dense) and draw.dimensions >= _WORTH_ROUNDING:
-            planes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
-            some = np.ascontiguousarray(rows[:: len(rows) // 256 + 1])
-            self.bytes = planes if planes.noise(some) < _NOISE else None
+        if draw.rounded and rounds_to_bytes(draw.name, draw.dimensions):
+            assert isinstance(self.project, Dense)
+            self.bytes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
 
-    @property
-    def in_bytes(self) -> bool:
-        return self.bytes is not None
+    def whole_margins(self, vectors: np.ndarray) -> np.ndarray:
+        if self.bytes:
+            return self.bytes.dots(vectors)[0]
+        return super().whole_margins(vectors)
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:
@@ -44,12 +49,12 @@ class Hyperplanes(Projected):
         return self.project(rest)
 
     def factors(self, vectors: np.ndarray) -> np.ndarray:
-        # After centring, cos θ = (1 - rdist / 2 - a b) / sqrt((1 - a²)(1 - b²)).
         # BLAS would round by the CPU, and by a row's place in the block. Rows are sorted by these,
         # and every worker must sort them alike.
-        alongs = np.einsum("ij,j->i", vectors, self.centre)
-        a = alongs.astype(np.float64) * np.sqrt(1 - _LEFT**2)
-        return factors_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))
+        return _factors(np.einsum("ij,j->i", vectors, self.centre))
+
+    def factor_ladder(self) -> np.ndarray:
+        return _factors(np.sin(np.linspace(-np.pi / 2, np.pi / 2, _RUNGS)))
 
     @staticmethod
     def flip(separation: np.ndarray) -> np.ndarray:
@@ -65,3 +70,9 @@ class Hyperplanes(Projected):
     @staticmethod
     def margin_at(tail: np.ndarray) -> np.ndarray:
         return -ndtri(tail)
+
+
+def _factors(alongs: np.ndarray) -> np.ndarray:
+    """After centring, cos θ = (1 - rdist / 2 - a b) / sqrt((1 - a²)(1 - b²))."""
+    a = alongs.astype(np.float64) * np.sqrt(1 - _LEFT**2)
+    return factors_of(len(a), shift=-2, along=np.sqrt(2) * a, scale=0.5 / np.sqrt(1 - a * a))

@@ -28,6 +28,9 @@ class Parity(Projected):
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         return factors_of(len(vectors), scale=1 / self.width)
 
+    def factor_ladder(self) -> np.ndarray:
+        return factors_of(2, scale=1 / self.width)
+
     @staticmethod
     def flip(separation: np.ndarray) -> np.ndarray:
         """The mean of a triangle wave of period 2 w, at a normal offset."""

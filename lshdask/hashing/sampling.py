@@ -45,6 +45,9 @@ class BitSampling(_Sampled):
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         return factors_of(len(vectors), scale=self.dimensions**-0.5)
 
+    def factor_ladder(self) -> np.ndarray:
+        return factors_of(2, scale=self.dimensions**-0.5)
+
 
 class UnarySampling(_Sampled):
     """A bit of the unary code is the test x[k] > c, so the code itself is never built.
@@ -72,3 +75,6 @@ class UnarySampling(_Sampled):
             block = vectors[start : start + 4096]
             outside[start : start + 4096] = np.abs(block - block.clip(self.low, self.high)).sum(1)
         return factors_of(len(vectors), shift=-outside, scale=self.length**-0.5)
+
+    def factor_ladder(self) -> np.ndarray:
+        return factors_of(2, scale=self.length**-0.5)

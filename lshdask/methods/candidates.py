@@ -21,7 +21,6 @@ TILE = 512  # rows whose marks, or whose bits on one plane, fill a cache line
 WORDS = TILE // 64
 TOGETHER = 256  # visitors of a tile that go through the steps at once
 HAND_OVER = 2**15  # pairs found before a kernel returns them, while they are still in cache
-NOT_OWN = -1  # in place of a position, for queries that are not the tiles' own rows
 
 _AHEAD = 3  # candidates between asking for a row and using it
 _PREFETCHED = 8 * WIDTH  # floats of a vector to ask for; the processor then fetches the rest itself
@@ -77,16 +76,14 @@ def list_marked(
     some: tuple[int, int],
     visitors: Visitors,
     tile: int,
-    own: int,
     found: Pairs,
     end: int,
 ) -> int:
     """Append a candidate for each bit of marks[visitor, word] to found[:end]; return the new end.
 
-    `some` says where in `visitors.marked` to start and stop. Unless `own` is NOT_OWN, query q is
-    the row at position own + q, and only later rows are listed.
+    `some` says where in `visitors.marked` to start and stop.
     """
-    queries, marked, pending, spots = visitors
+    _, marked, pending, spots = visitors
     query, row = found.query, found.row
     left = 0
     for n in range(some[0], some[1]):
@@ -98,7 +95,6 @@ def list_marked(
             left += word != 0
 
     first_row = tile * TILE
-    first_query = -(2**40) if own == NOT_OWN else own  # far enough back to be before every row
     while left:  # each round takes one bit from every word that has any left
         listed, left = left, 0
         for i in range(listed):
@@ -106,7 +102,7 @@ def list_marked(
             v = spot // u(TILE)
             x = first_row + np.int64(spot % u(TILE)) + lowest_bit(word)
             query[u(end)], row[u(end)] = v, x
-            end += x > first_query + queries[v]
+            end += 1
             word &= word - u(1)
             pending[u(left)], spots[u(left)] = word, spot
             left += word != 0

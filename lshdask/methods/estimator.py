@@ -8,7 +8,7 @@ any data, and adds over shards.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from lshdask.cpu.kernels import inlined, kernel, until_compiled
 from lshdask.cpu.simd import SQUARED, WIDTH, prefetch, rdist
 from lshdask.hashing import FAMILIES
 from lshdask.hashing.family import Draw, Family
+from lshdask.hashing.hyperplanes import rounds_to_bytes
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.methods.branches import Branches
 
 # Queries reach a method in blocks of this many, cut at fixed rows. BLAS then rounds alike
 # however the blocks are grouped into tasks.
@@ -33,8 +33,6 @@ _MOST_VARIANCE = 1e9  # that one pair may add, so that the integers cannot overf
 PIVOTS = 1000  # random rows that are counted exactly
 PILOT = 400  # the first of them tune the method and calibrate intervals; the rest are the audit
 DENSE = 10  # error is measured on rows with a true count of this or more
-HEAVY = 8  # copies, from which on a row is never left to chance
-HEAVY_FLOOR = 0.999  # the least probability of finding a pair with such a row
 
 
 class Pairs(NamedTuple):
@@ -44,9 +42,6 @@ class Pairs(NamedTuple):
     row: np.ndarray
     rdist: np.ndarray
     weight: np.ndarray  # 1 / its inclusion probability
-    # The weight of the query's other neighbours that were found or missed along with this one,
-    # times the chance of missing them.
-    shared: np.ndarray
 
     @classmethod
     def empty(cls, room: int) -> Self:
@@ -55,7 +50,6 @@ class Pairs(NamedTuple):
             row=np.empty(room, np.int32),
             rdist=np.empty(room, np.float32),
             weight=np.empty(room, np.float32),
-            shared=np.zeros(room, np.float32),
         )
 
     def take(self, which: Any) -> "Pairs":
@@ -81,7 +75,6 @@ class Question:
     shard_rows: int
     family: str
     seed: int
-    branches: Branches | None = None  # if the store is sorted by them
 
     @property
     def metric(self) -> Metric:
@@ -113,13 +106,17 @@ class Question:
         """Rough nanoseconds to work out one pair's rdist from its vectors."""
         return costs.single_pair(self.row_bytes)
 
+    @property
+    def hashes_in_bytes(self) -> bool:
+        """Whether planes that are drawn `rounded` are projected on in whole numbers."""
+        return self.metric.name == "angle" and rounds_to_bytes(self.family, self.dimensions)
+
     def projection_work(self, planes: int, rounded: bool) -> float:
         """Rough nanoseconds to project one vector; 0 for the families that sample bits instead."""
         if self.family not in PROJECTIONS:
             return 0
         work = PROJECTIONS[self.family].work(self.dimensions, planes)
-        in_bytes = rounded and self.metric.name == "angle" and self.family == "dense"
-        return work / costs.BYTE_PLANES_SPEEDUP if in_bytes else work
+        return work / costs.BYTE_PLANES_SPEEDUP if rounded and self.hashes_in_bytes else work
 
     def draw(
         self,
@@ -143,7 +140,7 @@ class Pilot(NamedTuple):
     query: np.ndarray  # for each sampled neighbour, in ascending order, whose it is
     neighbours: Rows
     rdist: np.ndarray
-    tiles: list[Any]  # what each shard's `LayoutTally` found, in the order of the shards
+    crowds: np.ndarray | None  # as in `Fitting`
 
 
 @dataclass(frozen=True)
@@ -151,27 +148,32 @@ class Goal:
     """What a method is tuned for."""
 
     options: Options
-    symmetric: bool  # whether each pair meets once, as in a self-join
+    queries: int | None  # about how many there will be; None for a self-join
     recall: float | None  # the share of pairs to find; with None, the aim is `options.wanted`
     table_room: float  # the bytes that a shard's tables may take
-    skipping: bool = True  # whether tiles may be skipped
 
 
-class Home(NamedTuple):
-    """The table of the shard that some queries are consecutive rows of."""
+class Fitting(NamedTuple):
+    """What a shard's tables are built with, besides its rows."""
 
-    table: Any
-    first_row: int
+    pivots: Rows | None = None  # random rows, to which planes and rough counts are fitted
+    crowds: np.ndarray | None = None  # uint8 [id]: the grades of the store's rows; see `crowding`
+    threads: int = 1  # that may share the work
 
 
-class LayoutTally(Protocol):
-    """Notes where the pilot's neighbours lie in one shard's layout."""
+class Share(NamedTuple):
+    """One of some about equal shares of a piece of work."""
 
-    def add(self, pairs: Pairs) -> None:
-        """Note some exact pairs of the pilot's queries with the shard's rows."""
+    number: int
+    of: int
 
-    def finish(self, pivots: Rows, queries: Rows, rng: np.random.Generator) -> Any:
-        """This shard's item of `Pilot.tiles`. The queries are the pilot's."""
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Where it starts and stops, from 0 to 1."""
+        return self.number / self.of, (self.number + 1) / self.of
+
+
+EVERYTHING = Share(0, 1)
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,7 @@ class Estimator(ABC):
     accepts: ClassVar[tuple[str, ...]]  # the expert options that mean something to it
     symmetric: ClassVar[bool] = False  # whether a pair's weight may be credited to both rows
     builds: ClassVar[bool] = True  # whether it has tables
+    guards_crowds: ClassVar[bool] = False  # whether it needs `Fitting.crowds`
     # Whether tuning sizes the tables to the memory, so that the untuned ones need not fit in it.
     fits_itself: ClassVar[bool] = False
 
@@ -197,13 +200,9 @@ class Estimator(ABC):
         """Whether a pilot has anything to choose."""
         return False
 
-    def for_pilot(self, goal: Goal, tunable: bool) -> Self:
-        """The variant to run the pilot with. Unless it is `tunable`, that is also the final one."""
+    def for_pilot(self, goal: Goal) -> Self:
+        """The variant that tuning starts from. If there is nothing to tune, it is the final one."""
         return self
-
-    def layout_tally(self, layout: Any, rows: Rows, pilot: int) -> LayoutTally | None:
-        """A tally for `pilot` queries, if the shard has a layout that tuning must know about."""
-        return None
 
     def tuned(self, pilot: Pilot, goal: Goal) -> "Estimator":
         """The variant that is predicted to meet the goal with the least work."""
@@ -220,8 +219,8 @@ class Estimator(ABC):
         return None
 
     @property
-    def arranges(self) -> bool:
-        """Whether a shard needs a layout before its tables are built."""
+    def ignores_shards(self) -> bool:
+        """Whether a self-join finds the very same pairs however the rows are cut into shards."""
         return False
 
     @property
@@ -229,11 +228,7 @@ class Estimator(ABC):
         """Whether all shards hash alike, so that a query is hashed once for all that a task has."""
         return False
 
-    def arrange(self, rows: Rows, rng: np.random.Generator, pivots: Rows) -> Any:
-        """A shard's layout, if it `arranges`: the same for all groups, whatever the parameters."""
-        raise NotImplementedError
-
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Any) -> Any:
+    def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> Any:
         """One group's tables for a shard."""
         return None
 
@@ -242,14 +237,14 @@ class Estimator(ABC):
         """The neighbours found for a block of queries. Each item may reuse the last's memory."""
 
     def pairs_across(
-        self, shards: Sequence[tuple[Any, Rows]], queries: Rows, home: Home | None
+        self, shards: Sequence[tuple[Any, Rows]], queries: Rows, once: bool
     ) -> Iterator[Iterator[Pairs]]:
-        """`pairs` for each (table, rows). A `home` may save work, but must not change the pairs."""
+        """`pairs` for each (table, rows). With `once`, queries are later rows in a self-join."""
         for table, rows in shards:
             yield self.pairs(table, rows, queries)
 
-    def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
-        """For symmetric methods: one block's share of the pairs within the shard, each once."""
+    def own_pairs(self, table: Any, rows: Rows, share: Share) -> Iterator[Pairs]:
+        """For symmetric methods: a share of the pairs within the shard, each once."""
         raise NotImplementedError
 
     def table_bytes(self, rows: int) -> float:
@@ -294,7 +289,7 @@ def keep_near(
     window: Window, queries: np.ndarray, rows: np.ndarray, pairs: Pairs, start: int, stop: int
 ) -> int:
     """Measure the candidates pairs[start:stop], close ranks on the near ones, return their end."""
-    query, row, rdists, weight, _ = pairs
+    query, row, rdists, weight = pairs
     width, kept = rows.shape[1], start
     for i in range(start, stop):
         ahead = row[min(i + 6, stop - 1)] * width
@@ -323,20 +318,17 @@ def _credit(
 
     For a pair of weight w = 1 / p, whose other end has c `copies` (negative if they are removed):
 
-        sums[..., 0] += w c                             the Horvitz–Thompson count
-        sums[..., 1] += w |c| (|c| (w - 1) + shared)    the estimate of its variance
-
-    `shared` is of pairs with the same query, so it does not apply to a row's sums.
+        sums[..., 0] += w c              the Horvitz–Thompson count
+        sums[..., 1] += w c² (w - 1)     the estimate of its variance
     """
     places, others = (pairs.row, pairs.query) if back else (pairs.query, pairs.row)
-    _, _, rdists, weights, shared = pairs
+    _, _, rdists, weights = pairs
     for r in range(len(ranges)):
         least, most = ranges[r, 0], ranges[r, 1]
         for i in range(len(places)):
             if least <= rdists[i] <= most:
                 weight, times = np.float64(weights[i]), copies[np.uint32(others[i])]
-                together = abs(times) * abs(weight - 1) + (0 if back else shared[i])
-                variance = min(weight * abs(times) * together, _MOST_VARIANCE)
+                variance = min(weight * times * times * abs(weight - 1), _MOST_VARIANCE)
                 place = np.uint32(places[i])
                 sums[place, r, 0] += np.int64(weight * ONE + 0.5) * times
                 sums[place, r, 1] += np.int64(variance * ONE)
@@ -349,8 +341,7 @@ def _credit_plainly(
         inside = pairs.take((least <= pairs.rdist) & (pairs.rdist <= most))
         places, others = (inside.row, inside.query) if back else (inside.query, inside.row)
         weights, times = inside.weight.astype(np.float64), copies[others]
-        together = abs(times) * abs(weights - 1) + (0 if back else inside.shared)
-        variances = np.minimum(weights * abs(times) * together, _MOST_VARIANCE)
+        variances = np.minimum(weights * times * times * abs(weights - 1), _MOST_VARIANCE)
         np.add.at(sums[:, r, 0], places, (weights * ONE + 0.5).astype(np.int64) * times)
         np.add.at(sums[:, r, 1], places, (variances * ONE).astype(np.int64))
 

@@ -12,11 +12,11 @@ from lshdask.cpu import costs
 from lshdask.cpu.features import has_byte_products
 from lshdask.cpu.kernels import kernel, until_compiled
 from lshdask.cpu.simd import SQUARED, above, lowest_bit, plain_squared_rdists, rdist
-from lshdask.methods.candidates import NOT_OWN
-from lshdask.methods.estimator import Estimator, Pairs, Question, Window
+from lshdask.methods.estimator import Estimator, Pairs, Question, Share, Window
 from lshdask.methods.pairwise import CELLS, Pairwise, can_code
 
 _REMEASURED = 0.06  # the share of a block's pairs above which a matmul is quicker than byte codes
+NOT_OWN = -1  # in place of a row, for queries that are not the shard's own rows
 SMALL_TABLE = 8192  # rows, whose matmul takes less time than compiling the byte products would
 
 
@@ -38,9 +38,12 @@ class Exact(Estimator):
     def pairs(self, table: Any, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         return self._near(queries.vectors, rows.vectors, own=NOT_OWN)
 
-    def own_pairs(self, table: Any, rows: Rows, block: range) -> Iterator[Pairs]:
-        queries = rows.vectors[block.start : block.stop]
-        return self._near(queries, rows.vectors, own=block.start)
+    def own_pairs(self, table: Any, rows: Rows, share: Share) -> Iterator[Pairs]:
+        # A row meets those after it, so the first f of the rows have 1 - (1 - f)² of the pairs.
+        first, stop = (round(len(rows.ids) * (1 - (1 - end) ** 0.5)) for end in share.ends)
+        for start in range(first, stop, self.block):
+            queries = rows.vectors[start : min(start + self.block, stop)]
+            yield from self._near(queries, rows.vectors, own=start)
 
     def _near(self, queries: np.ndarray, rows: np.ndarray, own: int) -> Iterator[Pairs]:
         """Unless `own` is NOT_OWN, query q is row own + q, and meets only the rows after it."""
@@ -84,7 +87,7 @@ def _collect(
 ) -> tuple[int, int]:
     """List the block's near pairs; return their number, and how many had to be measured again."""
     rough, tolerance, first_row, own = block
-    query, row, rdists, weight, shared = found
+    query, row, rdists, weight = found
     kind, least, most, ends = window
     columns = rough.shape[1]
     first_query = 0 if own == NOT_OWN else own
@@ -105,7 +108,7 @@ def _collect(
                         remeasured += 1
                         break
                 query[count], row[count], rdists[count] = first_query + q, x, value
-                weight[count], shared[count] = 1, 0
+                weight[count] = 1
                 count += (value >= least) & (value <= most)
     return count, remeasured
 
@@ -127,7 +130,7 @@ def _collect_plainly(
 
     near = np.flatnonzero((values >= window.least) & (values <= window.most))
     first_query = 0 if own == NOT_OWN else own
-    for column, filling in zip(found, (first_query + q[near], x[near], values[near], 1, 0)):
+    for column, filling in zip(found, (first_query + q[near], x[near], values[near], 1)):
         column[: len(near)] = filling
     return len(near), len(too_close)
 

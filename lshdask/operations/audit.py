@@ -1,19 +1,15 @@
 """Measure a run's error on rows whose true answers are known (docs/methods.md)."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc
 
-from lshdask.methods.estimator import DENSE, HEAVY_FLOOR
-from lshdask.operations.planting import Planted
+from lshdask.methods.estimator import DENSE
 from lshdask.operations.scoring import Scores, Shown
 from lshdask.store.reader import Store
-
-HELD_TO_THE_FLOOR = ("sparse", "heavy")  # kinds of plants; a pair of dense rows may be thinned
 
 _BEYOND_CHANCE = 3  # standard errors
 _FALSE_ALARM = 1e-5  # the chance that one test of misses fails a sound run
@@ -54,44 +50,33 @@ def measure(
 def count_audit(store: Store, scores: Scores, wanted: float, itself: bool) -> dict[str, Any]:
     """The figures of the worst range, those of each range, and the sample behind them.
 
-    `store` is that of the rows that were counted. Only the random rows and the plants decide `met`.
+    `store` is that of the rows that were counted.
     """
     ids, truth, shown = scores.audited(itself)
-    strata = scores.checks.strata
-    random, sparsest, densest = np.split(
-        np.arange(len(ids)), [len(ids) - len(strata.ids), len(ids) - len(strata.densest)]
-    )
-    each = []
+    each: list[dict[str, Any]] = []
     for r, span in enumerate(scores.estimator.question.ranges.spans):
         columns = np.array([truth[:, r], *(column[:, r] for column in shown)])
-        bands = measure_bands(columns[0], Shown(*columns[1:]), strata.weights)
-        figures = {"range": list(span), **measure(*columns[:, random])}
-        figures |= {"bands": bands, "worst_band": _worst_band(bands)}
-        figures["strata"] = {
-            name: measure(*columns[:, rows])
-            for name, rows in (("sparsest", sparsest), ("densest", densest))
-            if len(rows)
-        }
-        each.append(figures)
+        bands = measure_bands(columns[0], Shown(*columns[1:]))
+        figures = {"range": list(span), **measure(*columns)}
+        each.append(figures | {"bands": bands, "worst_band": _worst_band(bands)})
     measured = [figures for figures in each if figures["error"] is not None]
     worst = max(measured, key=lambda figures: figures["error"], default=each[0])
-    sample_met = not measured or worst["error"] <= wanted
+    met = not measured or worst["error"] <= wanted
     return {
         **worst,
-        **_verdict(wanted, sample_met, scores.checks.planted),
+        "wanted": wanted,
+        "met": met,
+        "floor": scores.estimator.floor,
         "ranges": each,
         "sample": {
-            "row": store.source_rows(ids[random]).tolist(),
-            "true": truth[random].T.astype(int).tolist(),
+            "row": store.source_rows(ids).tolist(),
+            "true": truth.T.astype(int).tolist(),
         },
     }
 
 
-def measure_bands(truth: np.ndarray, shown: Shown, weights: np.ndarray) -> list[dict[str, Any]]:
-    """For one range, the figures of each band of true counts that holds an audited row.
-
-    They are weighted means, so that rows which were drawn for their estimates do not bias them.
-    """
+def measure_bands(truth: np.ndarray, shown: Shown) -> list[dict[str, Any]]:
+    """For one range, the figures of each band of true counts that holds an audited row."""
     differences = shown.count - truth
     covered = (shown.low <= truth) & (truth <= shown.high)
     bands = []
@@ -99,24 +84,21 @@ def measure_bands(truth: np.ndarray, shown: Shown, weights: np.ndarray) -> list[
         inside = (truth >= least) & (truth < (beyond or np.inf))
         if not inside.any():
             continue
-        mean = partial(np.average, weights=weights[inside])
         relative = differences[inside] / truth[inside] if least else np.empty(0)
         bands.append(
             {
                 "counts": [least, beyond],
                 "rows": int(inside.sum()),
-                "error": _figure(np.abs(relative), mean),
-                "bias": _figure(relative, mean),
-                "absolute_error": _figure(np.abs(differences[inside]), mean),
-                "coverage": _figure(covered[inside], mean),
+                "error": _figure(np.abs(relative)),
+                "bias": _figure(relative),
+                "absolute_error": _figure(np.abs(differences[inside])),
+                "coverage": _figure(covered[inside]),
             }
         )
     return bands
 
 
-def recall_audit(
-    truth: np.ndarray, found: np.ndarray, wanted: float, planted: Planted | None
-) -> dict[str, Any]:
+def recall_audit(truth: np.ndarray, found: np.ndarray, wanted: float) -> dict[str, Any]:
     """From some rows' true and found pairs. A shortfall counts when chance could not explain it."""
     true_pairs, found_pairs = float(truth.sum()), float(found.sum())
     recall = found_pairs / true_pairs if true_pairs else None
@@ -125,12 +107,13 @@ def recall_audit(
     binomial = true_pairs * wanted * (1 - wanted)
     between_rows = np.square(found - (recall or 0) * truth).sum()
     standard_error = np.sqrt(max(binomial, between_rows))
-    sample_met = bool(found_pairs + _BEYOND_CHANCE * standard_error >= wanted * true_pairs)
+    met = bool(found_pairs + _BEYOND_CHANCE * standard_error >= wanted * true_pairs)
     return {
         "rows": len(truth),
         "true_pairs": round(true_pairs),
         "recall": recall,
-        **_verdict(wanted, sample_met, planted),
+        "wanted": wanted,
+        "met": met,
     }
 
 
@@ -142,41 +125,23 @@ def nearest_audit(true_kth: np.ndarray, rdists: np.ndarray, wanted: float) -> di
     k = rdists.shape[1]
     right = (rdists <= true_kth[:, None]).sum(1)
     sparsest = np.argsort(-true_kth, kind="stable")[: len(true_kth) // 10]
-    audit = recall_audit(np.full(len(right), k), right, wanted, planted=None)
+    audit = recall_audit(np.full(len(right), k), right, wanted)
     return audit | {"sparse_rows": len(sparsest), "sparse_recall": _figure(right[sparsest] / k)}
 
 
-def dedupe_audit(misses: Misses, wanted: float, planted: Planted | None) -> dict[str, Any]:
+def dedupe_audit(misses: Misses, wanted: float) -> dict[str, Any]:
     """At a recall r, there are at most (1 - r) / r missed rows for each that was dropped."""
     # The number dropped is itself a matter of chance. This is the top of its score interval.
     most_dropped = (np.sqrt(misses.dropped + _BEYOND_CHANCE**2 / 4) + _BEYOND_CHANCE / 2) ** 2
     allowed_share = (1 - wanted) / wanted * most_dropped / max(misses.kept, 1)
-    sample_met = _chance_explains(misses.missed, misses.checked, allowed_share)
+    met = _chance_explains(misses.missed, misses.checked, allowed_share)
     return {
         "rows": misses.checked,
         "missed": misses.missed,
         "missed_share": misses.missed / max(misses.checked, 1),
-        **_verdict(wanted, sample_met, planted),
+        "wanted": wanted,
+        "met": met,
     }
-
-
-def planted_audit(planted: Planted) -> dict[str, Any]:
-    """The figures for each kind of plant, and whether those that must reach the floor do."""
-    audit: dict[str, Any] = {"floor": planted.floor}
-    for kind, found in planted.found.items():
-        audit[kind] = {"plants": len(found), "recall": _figure(found)}
-        if kind in HELD_TO_THE_FLOOR:
-            promised = max(planted.floor, HEAVY_FLOOR) if kind == "heavy" else planted.floor
-            met = _chance_explains((~found).sum(), len(found), 1 - promised)
-            audit[kind] |= {"promised": promised, "met": met}
-    return audit | {"met": all(audit[kind]["met"] for kind in HELD_TO_THE_FLOOR)}
-
-
-def _verdict(wanted: float, sample_met: bool, planted: Planted | None) -> dict[str, Any]:
-    """The fields that the audits of all commands have."""
-    plants = planted_audit(planted) if planted else None
-    met = sample_met and (plants is None or plants["met"])
-    return {"wanted": wanted, "met": met, "sample_met": sample_met, "planted": plants}
 
 
 def _chance_explains(misses: int, trials: int, promised: float) -> bool:

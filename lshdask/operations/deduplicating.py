@@ -20,7 +20,6 @@ from lshdask.operations.crowds import NOBODY, drop_crowds, look_around
 from lshdask.operations.listing import PairLimit, list_pairs
 from lshdask.operations.ordering import in_order
 from lshdask.operations.planning import Needs
-from lshdask.operations.planting import plant
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import draw_among
 from lshdask.runtime.rows import RowSet, row_numbers
@@ -63,12 +62,13 @@ def dedupe(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> Dedupl
         run = replace(run, other=None)
     else:
         copies = find_copies(store, run.driver)
+    run = run.with_merged_shards()
 
     # An original stands for all of its copies, so it takes the rank of the best of them.
     ranks = np.full(store.rows, NOBODY)
     np.minimum.at(ranks, copies.originals[order], np.arange(store.rows))
     ids = copies.distinct.without(zero_rows).ids
-    rows = RowSet.of(store, ids[drops.keep[ids]])
+    rows = RowSet.of(run.store, ids[drops.keep[ids]])
     for dropped in drop_crowds(run, rows, ranks, max_pairs):
         drops.kept_by[dropped.ids] = dropped.leaders
         drops.rdists[dropped.ids] = dropped.rdists
@@ -76,16 +76,12 @@ def dedupe(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> Dedupl
 
     sample = draw_among(rows.ids, run.question.seed)
     left = Copies(row_numbers(store.rows), rows)
-    swept = list_pairs(run, left, sample, Needs(recall=recall), PairLimit(max_pairs))
+    swept = list_pairs(run, left, sample, Needs(None, recall), PairLimit(max_pairs))
     original_of_rank = copies.originals[order].astype(np.int64)
-    pair_counts = np.zeros(store.rows, np.float32)  # which show the sparse rows to plant beside
     for pairs in in_order(_by_rank(swept.records, ranks), run):
         earlier, later = original_of_rank[pairs["row"]], original_of_rank[pairs["other"]]
         _drop_later_rows(earlier, later, pairs["rdist"].copy(), drops.kept_by, drops.rdists)
-        for end in (earlier, later):
-            np.add.at(pair_counts, end, np.float32(1))
-    planted = plant(run, swept.method, rows, pair_counts[:, None])
-    audit = dedupe_audit(_look_for_misses(run, rows, ranks, drops), recall, planted)
+    audit = dedupe_audit(_look_for_misses(run, rows, ranks, drops), recall)
 
     drops = _with_copies(drops, copies.originals, order, ranks, zero_rows)
     kept = int(drops.keep.sum())

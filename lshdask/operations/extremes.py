@@ -53,7 +53,7 @@ class DensestSearch:
         self._most_originals = np.inf if is_papers else _MOST_SHARE * len(asking.distinct)
 
         self._is_recounted = np.zeros(len(count), bool)  # by id
-        # For all rows whose true counts are known, whether recounted or only seen: [row, range].
+        # For the rows that were recounted: [row, range].
         self._estimated = np.empty((0, len(self._ranges)))
         self._true = np.empty_like(self._estimated)
 
@@ -85,15 +85,11 @@ class DensestSearch:
         ids = ids[(self._count[ids] + self._known(ids) > bars).any(1)]
         return ids if self._affords(ids) else ids[:0]
 
-    def observe(self, ids: np.ndarray, truth: np.ndarray) -> None:
-        """Learn from the true neighbours of some rows, which keep their estimates."""
+    def recounted(self, ids: np.ndarray, truth: np.ndarray) -> None:
+        """Learn from the true neighbours of some originals, which replace their estimates."""
         known = self._known(ids)
         self._estimated = np.concatenate([self._estimated, self._count[ids].clip(0) + known])
         self._true = np.concatenate([self._true, truth + known])
-
-    def recounted(self, ids: np.ndarray, truth: np.ndarray) -> None:
-        """The same for some originals, whose true neighbours replace their estimates."""
-        self.observe(ids, truth)
         self._budget -= self._work(ids)
         self._is_recounted[ids] = True
         self._count[ids] = truth

@@ -13,17 +13,15 @@ import numpy as np
 
 from lshdask.core.scratch import NewStore
 from lshdask.cpu.blas import one_blas_thread
-from lshdask.methods.estimator import credit
+from lshdask.methods.estimator import EVERYTHING, credit
 from lshdask.methods.exact import Exact
 from lshdask.methods.median_of_means import median_of_means
 from lshdask.operations.audit import count_audit
 from lshdask.operations.checking import Checks
 from lshdask.operations.counting import Counts
-from lshdask.operations.planting import Planted
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import Sample, draw_sample
 from lshdask.operations.scoring import Scores, score
-from lshdask.operations.strata import Strata
 from lshdask.runtime.joins import cut
 from lshdask.runtime.rows import RowSet
 from lshdask.store.reader import Store
@@ -74,7 +72,7 @@ def score_by(run: Run, labels: np.ndarray, new_store: NewStore) -> Scores:
 
     estimated = [each for each in common if not isinstance(each.scores.estimator, Exact)]
     sample, truth = _audited_rows(run, labels, count, estimated)
-    checks = _checks(sample, count + np.outer(copies, run.question.ranges.hold_zero), estimated)
+    checks = _checks(count + np.outer(copies, run.question.ranges.hold_zero), estimated)
     estimator = run.exact.estimator
     if estimated:
         largest = max(estimated, key=lambda each: len(each.ids))
@@ -115,10 +113,9 @@ def _count_exactly(exact: Exact, bundle: Store, labels: np.ndarray) -> np.ndarra
     sums = counts.empty(bundle.rows)
     for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         rows, part = loaded.rows.take(members), counts.empty(len(members))
-        for block in cut(0, len(members), exact.block):
-            for pairs in exact.own_pairs(None, rows, block):
-                for to_rows in (False, True):
-                    credit(part[:, 0], pairs, to_rows, rows.copies, counts.rdists)
+        for pairs in exact.own_pairs(None, rows, EVERYTHING):
+            for to_rows in (False, True):
+                credit(part[:, 0], pairs, to_rows, rows.copies, counts.rdists)
         sums[loaded.positions[members]] = part
     return median_of_means(counts.finish(sums)).count
 
@@ -143,7 +140,7 @@ def _audited_rows(
     return Sample(np.concatenate(all_ids), pilot_size=0), np.concatenate(truths)
 
 
-def _checks(sample: Sample, count: np.ndarray, estimated: list[_Scored]) -> Checks:
+def _checks(count: np.ndarray, estimated: list[_Scored]) -> Checks:
     """The checks of all the labels as one. `count` [row, range] includes each row's copies.
 
     If a label's c densest rows are certain, none of its others is above the least of those c. The
@@ -158,18 +155,7 @@ def _checks(sample: Sample, count: np.ndarray, estimated: list[_Scored]) -> Chec
             densest = np.sort(count[each.ids[recounted], r])[::-1][:certain]
             bars[r] = max(bars[r], densest[-1] if len(densest) else np.inf)
     certain_rows = (count[is_exact] >= bars).sum(0).tolist()
-    planted = _all_plants([each.scores.checks.planted for each in estimated])
-    recounted_rows = is_exact if estimated else None
-    no_strata, no_truth = Strata.none(sample), count[:0]
-    return Checks(planted, no_strata, no_truth, recounted_rows, certain_rows)
-
-
-def _all_plants(of_labels: list[Planted | None]) -> Planted | None:
-    made = [planted for planted in of_labels if planted]
-    if not made:
-        return None
-    found = {kind: np.concatenate([each.found[kind] for each in made]) for kind in made[0].found}
-    return Planted(min(each.floor for each in made), found)
+    return Checks(is_exact if estimated else None, certain_rows)
 
 
 def _label_facts(scored: _Scored) -> dict[str, Any]:

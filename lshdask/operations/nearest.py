@@ -105,7 +105,7 @@ class NearestSearch:
 
         mutual = not queries.foreign
         join = replace(join, query_radii=radii, row_radii=radii if mutual else None)
-        lines = driver.run(join, Method(tuned), NearestRows(self.k, mutual), "Searching by scan")
+        lines = driver.run(join, Method(tuned), NearestRows(self.k, mutual), "Searching by cells")
         return Searched(tuned, lines, truth[drawn_sparse:])
 
     def exactly(self, queries: RowSet, positions: np.ndarray, stage: str) -> np.ndarray:

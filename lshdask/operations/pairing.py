@@ -13,7 +13,6 @@ from lshdask.operations.copies import Copies, Groups, find_copies
 from lshdask.operations.listing import PAIR, PairLimit, TooManyPairs, list_pairs
 from lshdask.operations.ordering import in_order
 from lshdask.operations.planning import Needs
-from lshdask.operations.planting import plant
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import draw_sample
 from lshdask.runtime.records import Records
@@ -47,6 +46,7 @@ class Paired:
 
 
 def pairs(run: Run, recall: float, max_pairs: int) -> Paired:
+    run = run.with_merged_shards()
     metric = run.question.metric
     originals, distinct = find_copies(run.store, run.driver)
     stored = Copies(originals, distinct.without(run.store.unmeasured(metric)))
@@ -61,17 +61,16 @@ def pairs(run: Run, recall: float, max_pairs: int) -> Paired:
         )
 
     sample = draw_sample(run.asking, metric, run.question.seed)
-    needs = Needs(recall=recall, skipping=False)
+    needs = Needs(run.query_count, recall)
     swept = list_pairs(run, stored, sample, needs, limit)
     total, found = _tally(run, swept.records, asking, stored)
     limit.check(total)
-    planted = plant(run, swept.method, stored.distinct, None if run.other else found[:, None])
     run.driver.shards.release()
 
     audited = asking.scattered(sample.ids[sample.audit])
     own_copies = (audited.multiplicities - 1.0) * run.question.ranges.hold_zero
     truth = swept.truth[sample.audit] + own_copies
-    audit = recall_audit(truth, found[audited.ids] + own_copies, recall, planted)
+    audit = recall_audit(truth, found[audited.ids] + own_copies, recall)
     facts = run.batch_facts() | {"pairs": limit.identical + total, "audit": audit}
     if run.other:
         facts["matched"] = int(np.count_nonzero(found))

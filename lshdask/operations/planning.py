@@ -1,7 +1,6 @@
 """Choose the method and its parameters, from a pilot whose true counts are worked out."""
 
 from dataclasses import dataclass
-from enum import Enum
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from lshdask.methods.estimator import PILOT, Estimator, Goal, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.registry import configure, is_default_method, rivals
 from lshdask.operations.copies import Copies
+from lshdask.operations.near_copies import grade_rows
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import Sample, draw_sample
-from lshdask.operations.survey import ExactOnLayout, SampleSurvey
+from lshdask.operations.survey import SampleSurvey
 from lshdask.runtime.digests import digest
 from lshdask.runtime.joins import CrossJoin
 from lshdask.runtime.memory import table_room
@@ -25,26 +25,20 @@ _WORTH_ITS_ERROR = 1.5  # times as quick as `exact`, which an estimate must be f
 _FEWEST_PIVOTS = 5  # with fewer, nothing can be tuned
 
 
-class Use(Enum):
-    """What a plan is for."""
-
-    WHOLE_TABLE = "whole table"  # which is audited, so all of the sample is counted
-    FEW_QUERIES = "few queries"  # for which only the pilot is
-
-
 @dataclass(frozen=True)
 class Needs:
     """What an operation asks of its method. Unless a `recall` is given, that is `--error`."""
 
-    use: Use = Use.WHOLE_TABLE
+    queries: int | None  # about how many there will be; None for a self-join
     recall: float | None = None
-    skipping: bool = True  # whether tiles may be skipped
+    audited: bool = True  # whether all of the sample is to be counted, and not only the pilot
 
 
 @dataclass(frozen=True)
 class Plan:
     estimators: tuple[Estimator, ...]  # any of which meets the needs
     pivots: ScatteredRows  # random rows of the store
+    crowds: np.ndarray | None  # as in `Fitting`
     sample: Sample  # of the table that asks
     sampled: ScatteredRows  # those of the sample that were counted
     truth: np.ndarray  # [sampled row, range], without the rows themselves and their copies
@@ -56,7 +50,7 @@ class Plan:
         barely_quicker = exact.total_work(queries) < _WORTH_ITS_ERROR * best.total_work(queries)
         if isinstance(best, Exact) or (_is_left_to_us(options) and barely_quicker):
             return Method(exact)
-        return Method(best, self.pivots)
+        return Method(best, self.pivots, self.crowds)
 
 
 def exact_is_enough(question: Question, options: Options, queries: int | None) -> bool:
@@ -93,18 +87,20 @@ def make_plan(
         sampled = ScatteredRows.of(run.other, sample.ids, foreign=True)
     else:
         pivots = sampled = copies.scattered(sample.ids)
-    if needs.use is Use.FEW_QUERIES:
+    if not needs.audited:
         sampled = sampled.first(sample.pilot_size)
     join = CrossJoin(sampled, copies.distinct)
+    crowds = grade_rows(run, copies.distinct, pivots) if estimator.guards_crowds else None
+    untuned = Method(estimator, pivots, crowds)
 
     if checkpoint is None:
-        estimators, truth = _tune(run, Method(estimator, pivots), join, sample, needs)
+        estimators, truth = _tune(run, untuned, join, sample, needs)
     else:
         key = digest(estimator, pivots, join, sample, needs, run.options)
         saved = checkpoint.load_plan(key, question)
-        estimators, truth = saved or _tune(run, Method(estimator, pivots), join, sample, needs)
+        estimators, truth = saved or _tune(run, untuned, join, sample, needs)
         checkpoint.keep_plan(key, estimators, truth)
-    return Plan(tuple(estimators), pivots, sample, sampled, truth)
+    return Plan(tuple(estimators), pivots, crowds, sample, sampled, truth)
 
 
 def _tune(
@@ -112,33 +108,26 @@ def _tune(
 ) -> tuple[list[Estimator], np.ndarray]:
     """The tuned methods, and the true counts of the join's queries."""
     driver, options, metric = run.driver.without_checkpoint(), run.options, run.question.metric
-    estimator, pivots = untuned
+    estimator, pivots, crowds = untuned
     assert pivots is not None
     assert isinstance(join.queries, ScatteredRows)
-    goal = Goal(
-        options,
-        symmetric=needs.use is Use.WHOLE_TABLE and run.other is None,
-        recall=needs.recall,
-        table_room=table_room(driver.cluster.worker_memory()),
-        skipping=needs.skipping,
-    )
+    goal = Goal(options, needs.queries, needs.recall, table_room(driver.cluster.worker_memory()))
     has_rows = sample.pilot_size > 1 and len(pivots) >= _FEWEST_PIVOTS
     tunable = has_rows and estimator.tunes(options)
-    estimator = estimator.for_pilot(goal, tunable)
+    estimator = estimator.for_pilot(goal)
     if not (tunable and estimator.fits_itself):
         driver.check_memory(estimator)
 
-    survey = SampleSurvey(estimator, join.query_count, sample.pilot_size if tunable else 0)
-    exact = Method(ExactOnLayout(run.question, 1, estimator), pivots)
-    surveyed = driver.run(join, exact, survey, "Counting a sample exactly")
+    survey = SampleSurvey(run.question, join.query_count, sample.pilot_size if tunable else 0)
+    surveyed = driver.run(join, run.exact, survey, "Counting a sample exactly")
     if not tunable:
         return [estimator], surveyed.truth
 
     pilot_rows = driver.read(join.queries, metric).take(sample.pilot)
-    pilot = surveyed.pilot(driver.read(pivots, metric), pilot_rows)
+    pilot = surveyed.pilot(driver.read(pivots, metric), pilot_rows, crowds)
     with one_blas_thread():
         estimators = [estimator.tuned(pilot, goal)]
-        counts_a_few = needs.use is Use.FEW_QUERIES and needs.recall is None
+        counts_a_few = not needs.audited and needs.recall is None
         if counts_a_few and _is_left_to_us(options):
             estimators += rivals(run.question, pilot, goal)
     return estimators, surveyed.truth

@@ -16,7 +16,7 @@ from lshdask.methods.registry import configure
 from lshdask.operations.copies import Copies
 from lshdask.operations.counting import Counts
 from lshdask.operations.listing import PAIR
-from lshdask.operations.planning import Needs, Plan, Use, exact_is_enough, make_plan
+from lshdask.operations.planning import Needs, Plan, exact_is_enough, make_plan
 from lshdask.operations.run import Run
 from lshdask.operations.scoring import Calibration, estimate
 from lshdask.runtime.joins import CrossJoin
@@ -29,6 +29,7 @@ from lshdask.store.reader import Store
 
 _ROUND_BYTES = 2**28  # of queries on the cluster at once
 _MOST_PLANS = 8
+_FEW_QUERIES, _MANY_QUERIES = 2**14, 2**17
 
 
 @dataclass(frozen=True)
@@ -110,9 +111,11 @@ class Searcher:
         check_client(untuned, queries)
         if exact_is_enough(run.question, run.options, queries):
             return run.exact, None
-        key = run.question, run.options, recall
+        # Like numbers of queries share a plan, so a count seldom depends on the others' number.
+        needs = Needs(_FEW_QUERIES if queries <= _FEW_QUERIES else _MANY_QUERIES, recall, False)
+        key = run.question, run.options, needs
         if key not in self._remembered:
-            plan = make_plan(run, untuned, self._every_row, Needs(Use.FEW_QUERIES, recall))
+            plan = make_plan(run, untuned, self._every_row, needs)
             self._remembered[key] = _Remembered(plan)
             if len(self._remembered) > _MOST_PLANS:
                 del self._remembered[next(iter(self._remembered))]

@@ -60,13 +60,9 @@ class Scores:
         return Shown.around(count, self.half_width[rows], self.known(rows, itself))
 
     def audited(self, itself: bool) -> tuple[np.ndarray, np.ndarray, Shown]:
-        """The rows that tuned nothing, their true counts, and what is shown for them.
-
-        The random rows come first, and then those of the strata.
-        """
-        ids = np.concatenate([self.sample.ids[self.sample.audit], self.checks.strata.ids])
-        neighbours = np.concatenate([self.truth[self.sample.audit], self.checks.strata_truth])
-        truth = neighbours + self.known(ids, itself)
+        """The rows that tuned nothing, their true counts, and what is shown for them."""
+        ids = self.sample.ids[self.sample.audit]
+        truth = self.truth[self.sample.audit] + self.known(ids, itself)
         return ids, truth, self.shown(ids, itself)
 
 
@@ -79,6 +75,7 @@ class Calibration(NamedTuple):
 
 def score(run: Run) -> Scores:
     started = time.perf_counter()
+    run = run.with_merged_shards()
     untuned = configure(run.question, run.options)
     check_client(untuned, run.asking.rows)
     # The paper's methods are run as published: on every row, and meeting each pair from both ends.
@@ -88,7 +85,7 @@ def score(run: Run) -> Scores:
     if untuned.symmetric and not run.other:
         join = SelfJoin(stored.distinct)
 
-    plan = make_plan(run, starting_point(run, run.query_count), stored, Needs())
+    plan = make_plan(run, starting_point(run, run.query_count), stored, Needs(run.query_count))
     method = plan.method(run.options, run.query_count)
     estimator = method.estimator
     planned = time.perf_counter()
@@ -100,7 +97,7 @@ def score(run: Run) -> Scores:
     del sums  # so that the checks add nothing to the client's peak memory
     counted = time.perf_counter()
 
-    swept = Swept(method, run.query_count, stored, asking, plan.sample)
+    swept = Swept(method, run.query_count, stored, asking)
     checks = check_counts(run, swept, count, half_width)
     run.driver.shards.release()
 

@@ -143,8 +143,8 @@ class _Update:
         run = self._run
         queries = self._check_cost()
         untuned = starting_point(run, queries) if queries else run.exact.estimator
-        plan = make_plan(run, untuned, self._match.copies, Needs())
         # Recounts about double the rows that are swept.
+        plan = make_plan(run, untuned, self._match.copies, Needs(2 * queries))
         return plan, plan.method(run.options, 2 * queries)
 
     def _swept_ids(self) -> np.ndarray:
@@ -221,7 +221,7 @@ class _Update:
         count[run.store.unmeasured(run.question.metric)] = np.nan
         counted = time.perf_counter()
 
-        swept = Swept(method, self._query_count(), match.copies, match.copies, plan.sample)
+        swept = Swept(method, self._query_count(), match.copies, match.copies)
         checks = check_counts(run, swept, count, half_width)
 
         recounted = int(np.minimum(match.before, match.now)[self._swept_ids()].sum())

@@ -119,7 +119,6 @@ def _section(result: ScoreResult, index: int, findings: Findings | None) -> dict
         "number": index,
         "title": wording.range_text(facts["metric"], facts["ranges"][index]),
         "audit": figures,
-        "strata": audits.strata_text(figures),
         "distribution": picture(plots.distribution(counts, plots.new_axes())),
         "truth": picture(plots.against_truth(truth, audited, plots.new_axes())),
         "densest": _listed(result, densest, index),

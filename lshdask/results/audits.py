@@ -1,13 +1,9 @@
-"""An audit in words. A result of an earlier release has no bands, strata or plants."""
+"""An audit in words. A result of an earlier release has no bands."""
 
 from typing import Any, NamedTuple
 
-from lshdask.operations.audit import HELD_TO_THE_FLOOR
-
 Audit = dict[str, Any]
 Lines = list[tuple[str, str]]
-
-_BESIDE = {"sparse": "sparse rows", "heavy": "rows with many copies", "random": "random rows"}
 
 
 class Shortfall(NamedTuple):
@@ -30,13 +26,6 @@ def shortfalls(audit: Audit) -> list[Shortfall]:
             text = f"a recall of {audit['recall']:.1%} on {audit['true_pairs']:,} pairs"
             text += f", below the {wanted:.1%} wanted"
         found.append(Shortfall("recall", text))
-    planted = audit.get("planted")
-    for kind in HELD_TO_THE_FLOOR:
-        if planted and not planted[kind]["met"]:
-            text = f"a recall of {planted[kind]['recall']:.1%} on {planted[kind]['plants']} "
-            text += f"neighbours planted beside {_BESIDE[kind]}"
-            text += f", below the {planted[kind]['promised']:.1%} promised"
-            found.append(Shortfall("recall", text))
     if "against" in audit:
         found += shortfalls(audit["against"])
     return found
@@ -54,10 +43,9 @@ def score_lines(audit: Audit, prefixes: list[str]) -> Lines:
             "Error": _error_text(figures, audit["wanted"]),
             "Audit": _coverage_text(figures),
             "Bands": _bands_text(figures),
-            "Strata": strata_text(figures),
         }
         lines += [(name, prefix + text) for name, text in texts.items() if text]
-    return lines + _planted_lines(audit)
+    return lines
 
 
 def pairs_lines(audit: Audit) -> Lines:
@@ -66,7 +54,7 @@ def pairs_lines(audit: Audit) -> Lines:
         verdict = "wanted" if _sample_met(audit) else "wanted: MISSED"
         text = f"{audit['recall']:.1%} ({audit['wanted']:.1%} {verdict})"
         text += f" of the {audit['true_pairs']:,} true pairs of {audit['rows']:,} random rows"
-    return [("Recall", text), *_planted_lines(audit)]
+    return [("Recall", text)]
 
 
 def knn_lines(audit: Audit) -> Lines:
@@ -93,7 +81,7 @@ def dedupe_lines(audit: Audit, kept: int) -> Lines:
         text += f": about {audit['missed_share'] * kept:,.0f} in all"
     if not _sample_met(audit):
         text += f" (a recall of {audit['wanted']:.1%} wanted: MISSED)"
-    return [*against, ("Audit", text), *_planted_lines(audit)]
+    return [*against, ("Audit", text)]
 
 
 def band_text(band: dict[str, Any]) -> str:
@@ -101,24 +89,6 @@ def band_text(band: dict[str, Any]) -> str:
     if beyond is None:
         return f"{least:,} or more"
     return f"{least:,} to {beyond - 1:,}" if least else f"under {beyond:,}"
-
-
-def strata_text(figures: dict[str, Any]) -> str:
-    """The errors of the rows that were drawn for their estimates; empty if there are none."""
-    parts = []
-    for name, end in (("sparsest", "lowest"), ("densest", "highest")):
-        stratum = figures.get("strata", {}).get(name)
-        if not stratum:
-            continue
-        errors = []
-        if stratum["error"] is not None:
-            errors.append(f"{stratum['error']:.1%}")
-        if stratum["sparse_absolute_error"] is not None:
-            errors.append(f"{stratum['sparse_absolute_error']:.2f} rows")
-        if len(errors) > 1:
-            errors[1] += " where the count is under 10"
-        parts.append(f"{stratum['rows']} of the {end} estimates are off by {', or '.join(errors)}")
-    return "; ".join(parts) + " (not a fair sample)" if parts else ""
 
 
 def _sample_met(audit: Audit) -> bool:
@@ -158,25 +128,3 @@ def _bands_text(figures: dict[str, Any]) -> str:
     return "; ".join(
         f"{band['error']:.1%} on {band['rows']} with a count of {band_text(band)}" for band in bands
     )
-
-
-def _planted_lines(audit: Audit) -> Lines:
-    planted = audit.get("planted")
-    if not planted:
-        return []
-    parts = []
-    for kind, beside in _BESIDE.items():
-        figures = planted[kind]
-        if not figures["plants"]:
-            continue
-        text = f"{figures['recall']:.1%} of {figures['plants']} beside {beside}"
-        if kind in HELD_TO_THE_FLOOR:
-            verdict = "promised" if figures["met"] else "promised: MISSED"
-            text += f" ({figures['promised']:.1%} {verdict})"
-        parts.append(text)
-    if not parts:
-        return [("Planted", "no neighbour could be planted in this range")]
-    text = "found " + ", ".join(parts)
-    if not planted["sparse"]["plants"]:
-        text += "; no sparse row was seen to plant beside"
-    return [("Planted", text)]

@@ -25,7 +25,7 @@ from lshdask.runtime.records import NPZ_DAMAGE, Records, open_npz
 
 # A release that changes what a batch covers, or how a method draws, needs a new format. Earlier
 # formats are migrated by redoing their work.
-FORMAT = 4
+FORMAT = 5
 
 _LEAST_PAUSE = 1.0  # seconds between saves
 _SAVING_SHARE = 0.02  # of the time, the most that saving may take

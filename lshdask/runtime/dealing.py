@@ -10,15 +10,13 @@ from lshdask.runtime.roster import Worker
 _OVER_FAIR = 1.25  # times its even share of the shards, the most that a worker is dealt at once
 
 
-def _turn(batch: Batch) -> tuple[bool, int]:
+def _turn(batch: Batch) -> tuple[bool, int, int]:
     """The order in which a shard's batches run.
 
     In a self-join all shards meet the last rows, so they start there and keep in step, which lets
-    one task take the same queries to several. A shard's own batches shrink, so they come last.
+    one task take the same queries to several. A shard's own batches are short, so they come last.
     """
-    if batch.own:
-        return True, batch.queries.start
-    return False, -batch.queries.start
+    return batch.own, -batch.queries.start, batch.share.number
 
 
 class Backlog:
@@ -44,7 +42,7 @@ class Backlog:
         bundle = [first]
         work = first.work
         for head in heads:
-            if head is first or head.own or first.own or head.queries != first.queries:
+            if head is first or head.own or _turn(head) != _turn(first):
                 continue
             if work + head.work < most_work:
                 bundle.append(head)

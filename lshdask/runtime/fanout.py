@@ -14,7 +14,7 @@ from distributed import Future
 from lshdask.runtime import tasks
 from lshdask.runtime.cluster import POLL, TASKS_PER_THREAD, Cluster
 from lshdask.runtime.dealing import Backlog, deal
-from lshdask.runtime.joins import Batch, SelfJoin
+from lshdask.runtime.joins import Batch
 from lshdask.runtime.memory import shards_held
 from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
@@ -125,7 +125,7 @@ class FanOut:
         # Left until a batch needs it, a shard would be built while the other threads idle.
         for shard in list(held):
             if shard in self._backlog.queues:
-                self._prepare(address, shard)
+                self._prepare(worker, shard)
         # With little work in all, the threads are better off with a shard each.
         even_share = self._sweep.work / (2 * self._cluster.room())
         most_work = min(self._sweep.most_task_work, even_share)
@@ -133,30 +133,22 @@ class FanOut:
             batches = self._backlog.take(held, most_work)
             if not batches:
                 break
-            self._submit(address, batches)
+            self._submit(worker, batches)
 
-    def _prepare(self, address: str, shard: int) -> tasks.ShardInputs:
-        return self._shards.prepare(address, shard, self._sweep.join.rows, self._sweep.method)
+    def _prepare(self, worker: Worker, shard: int) -> tasks.ShardInputs:
+        return self._shards.prepare(worker, shard, self._sweep.join.rows, self._sweep.method)
 
-    def _submit(self, address: str, batches: list[Batch]) -> None:
+    def _submit(self, worker: Worker, batches: list[Batch]) -> None:
+        address = worker.address
         assignment = self._sweep.assignment(batches)
         queries = None if batches[0].own else self._queries(batches[0].queries)
-        held = [self._prepare(address, batch.shard) for batch in batches]
-        homes = [self._prepare(address, shard) for shard in self._homes(address, batches[0])]
-        future = self._cluster.submit(tasks.meet, assignment, queries, held, homes, on=address)
+        held = [self._prepare(worker, batch.shard) for batch in batches]
+        future = self._cluster.submit(tasks.meet, assignment, queries, held, on=address)
         finished_keys = self._finished_keys
         future.add_done_callback(lambda done: finished_keys.put(done.key))
         self._running[future.key] = Task(future, address, batches)
         self._task_counts[address] += 1
         self._shard_use[address].update(batch.shard for batch in batches)
-
-    def _homes(self, address: str, batch: Batch) -> list[int]:
-        """The shards that a batch's queries lie in, as far as the worker holds them anyway."""
-        join = self._sweep.join
-        if batch.own or not isinstance(join, SelfJoin):
-            return []
-        spanned = join.rows.take(slice(batch.queries.start, batch.queries.stop)).shards_spanned()
-        return [shard for shard in spanned if shard in self._shards.held[address]]
 
     def _queries(self, positions: range) -> Any:
         """A batch's queries in the form in which they reach a task, which all shards share."""

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.methods.estimator import Estimator
+from lshdask.methods.estimator import EVERYTHING, Estimator, Share
 from lshdask.runtime.rows import RowSet, ScatteredRows
+
+_SCATTERED_SHARE_ROWS = 2**17  # about so many rows of a shard make a batch for a few queries
+_UNSHARED_ROWS = 2**15  # which are not worth a second batch
 
 
 class Side(Enum):
@@ -23,9 +27,10 @@ class Batch(NamedTuple):
 
     number: int
     shard: int
-    queries: range  # their positions among the join's queries; or, if `own`, in the shard
+    queries: range  # their positions among the join's queries; none if `own`
     own: bool = False  # whether the queries are the shard's own rows
     work: float = 0  # counted nanoseconds
+    share: Share = EVERYTHING  # of the shard's rows; or if `own`, of its pairs
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,11 @@ class SelfJoin:
     def query_count(self) -> int:
         return len(self.rows)
 
-    def batches(self, estimator: Estimator, size: int) -> list[Batch]:
-        """A shard meets the rows that come after it, and then its own, `size` at a time."""
+    def batches(self, estimator: Estimator, size: int, own_size: int) -> list[Batch]:
+        """A shard meets the rows that come after it, `size` at a time, and then its own.
+
+        A share of its own pairs is as much work as `own_size` queries would be.
+        """
         batches: list[Batch] = []
         full_shard = query_work(estimator)
         for shard in range(self.rows.store.shards):
@@ -54,11 +62,14 @@ class SelfJoin:
                 for queries in cut(held.stop // size * size, len(self.rows), size):
                     later = queries.stop - max(queries.start, held.stop)
                     batches.append(Batch(len(batches), shard, queries, work=later * full_shard))
-            for queries in cut(0, len(held), size):
-                # Within the shard, a query looks only at the rows after it.
-                rows_ahead = len(held) - (queries.start + queries.stop) / 2
-                work = len(queries) * full_shard * rows_ahead / estimator.question.shard_rows
-                batches.append(Batch(len(batches), shard, queries, own=True, work=work))
+            # On average, a row meets half of its own shard.
+            own_work = len(held) ** 2 / 2 * full_shard / estimator.question.shard_rows
+            shares = int(np.ceil(len(held) / 2 / own_size))
+            for share in range(shares):
+                work = own_work / shares
+                batches.append(
+                    Batch(len(batches), shard, range(0), True, work, Share(share, shares))
+                )
         return batches
 
 
@@ -78,12 +89,22 @@ class CrossJoin:
         return len(self.queries.ids)
 
     def batches(self, estimator: Estimator, size: int) -> list[Batch]:
-        """Each shard meets all the queries, `size` at a time."""
+        """Each shard meets all the queries, `size` at a time.
+
+        Scattered queries are all in one batch, so an exact search cuts a large shard in shares.
+        """
         batches: list[Batch] = []
-        full_shard = query_work(estimator)
+        shard_rows, shares = self.rows.store.shard_rows, 1
+        is_divisible = isinstance(self.queries, ScatteredRows) and not estimator.builds
+        if is_divisible and shard_rows > _UNSHARED_ROWS:
+            shares = 2 * -(-shard_rows // (2 * _SCATTERED_SHARE_ROWS))
+        each_query = query_work(estimator) / shares
         for shard in range(self.rows.store.shards):
-            for queries in cut(0, self.query_count, size):
-                batches.append(Batch(len(batches), shard, queries, work=len(queries) * full_shard))
+            for queries, share in product(cut(0, self.query_count, size), range(shares)):
+                work = len(queries) * each_query
+                batches.append(
+                    Batch(len(batches), shard, queries, False, work, Share(share, shares))
+                )
         return batches
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from distributed.system import MEMORY_LIMIT
 
 from lshdask.core.errors import TooLittleMemory, size_text
-from lshdask.methods.estimator import Estimator
+from lshdask.methods.estimator import Estimator, Question
 from lshdask.runtime.roster import Worker
 
 # Shares of a worker's limit, above which Dask by default spills to disk, and pauses the worker.
@@ -16,6 +16,8 @@ _PROCESS = 380e6  # Python, with Dask loaded and the kernels compiled
 _TASK = 40e6  # blocks of queries, rdists and candidates
 _SUM = 16.0  # a count and its variance
 _CLIENT_ROW = 20.0  # the client's lists of identical rows
+_MERGED_SHARE = 0.3  # of a worker's memory, for one merged shard with its tables and sums
+_TABLE_ROW = 1200  # about the most that a row takes there, besides its vector and its code
 
 
 class _Footprint(NamedTuple):
@@ -32,6 +34,13 @@ def partial_room(memory: float) -> float:
 def table_room(memory: float) -> float:
     """What tuning may give a shard's tables: a power of two, so like workers get like numbers."""
     return 2.0 ** int(math.log2(memory / 6))
+
+
+def merged_shard_rows(question: Question, memory: float) -> int:
+    """The rows of the fewest equal shards that workers with this memory can hold, one at a time."""
+    fitting = _MERGED_SHARE * memory / (1.25 * question.row_bytes + _TABLE_ROW)
+    shards = math.ceil(question.rows / fitting)
+    return max(math.ceil(question.rows / shards), question.shard_rows)
 
 
 def shards_held(estimator: Estimator, worker: Worker) -> int:

@@ -14,14 +14,12 @@ Result = TypeVar("Result")
 
 
 class Shard(NamedTuple):
-    """A shard as a worker holds it."""
+    """A shard as a worker holds it, or the share of its rows that a batch has."""
 
     number: int
     rows: Rows
     positions: np.ndarray  # of each of `rows` among the join's rows in this shard
     tables: list[Any]  # the method's, one for each group
-    layout: Any = None
-    pivots: Rows | None = None  # those that its tables and layout were fitted to
 
 
 class Found(NamedTuple):

@@ -9,8 +9,11 @@ import numpy as np
 
 from lshdask.core.metrics import Metric, Rows
 from lshdask.cpu.simd import aligned
+from lshdask.cpu.threads import for_each
 from lshdask.runtime.digests import digest
 from lshdask.store.reader import Store
+
+_READ_TOGETHER = 2**15  # rows that one thread reads in a row
 
 
 class Loaded(NamedTuple):
@@ -55,7 +58,9 @@ class _NamedRows:
     @cached_property
     def fingerprint(self) -> str:
         """The same for equal sets, in any process."""
-        return digest(self.store, self.ids, self.multiplicities, self.foreign)
+        return digest(
+            self.store, self.store.shard_rows, self.ids, self.multiplicities, self.foreign
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,26 +102,20 @@ class RowSet(_NamedRows):
         spread[self.ids] = values
         return spread
 
-    def read(self, metric: Metric) -> Loaded:
+    def read(self, metric: Metric, threads: int = 1) -> Loaded:
         """Stream the chunks that hold these rows, and check each against its checksum."""
-        vectors = aligned((len(self), metric.width(self.store.dimensions)), np.float32)
-        found = [np.empty(0, np.int64)]
-        written = seen = 0
-        for piece in self.store.picked(self.ids):
-            kept = metric.fill(vectors[written:], piece)
-            found.append(seen + kept)
-            written += len(kept)
-            seen += len(piece)
-        positions = np.concatenate(found)
+        positions = np.flatnonzero(~np.isin(self.ids, self.store.unmeasured(metric)))
         ids = self.ids[positions].astype(np.int64)
-        copies = self.multiplicities[positions].astype(np.int32)
-        return Loaded(Rows(vectors[:written], ids, copies, self.foreign), positions)
+        vectors = aligned((len(ids), metric.width(self.store.dimensions)), np.float32)
 
-    def among(self, loaded: Rows) -> Loaded:
-        """What `read` gives, from a larger set that was read, and of which these are a slice."""
-        start, stop = loaded.ids.searchsorted([self.ids[0], self.ids[-1] + 1])
-        rows = loaded.take(slice(start, stop))
-        return Loaded(rows, self.positions_of(rows.ids))
+        def fill(start: int) -> None:
+            for piece in self.store.picked(ids[start : start + _READ_TOGETHER]):
+                metric.fill(vectors[start:], piece)
+                start += len(piece)
+
+        for_each(fill, range(0, len(ids), _READ_TOGETHER), threads)
+        copies = self.multiplicities[positions].astype(np.int32)
+        return Loaded(Rows(vectors, ids, copies, self.foreign), positions)
 
     def packed(self, positions: range) -> "PackedRows":
         part = self.take(slice(positions.start, positions.stop))

@@ -1,4 +1,4 @@
-"""What the workers hold of a store: shards' rows, layouts and tables, and rows that all share.
+"""What the workers hold of a store: shards' rows and tables, and rows that all share.
 
 These are results of ordinary tasks, so Dask rebuilds a lost worker's. They stay on the workers for
 as long as their futures are kept here.
@@ -8,12 +8,14 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from distributed import Future
 
 from lshdask.core.metrics import Metric
-from lshdask.methods.estimator import Estimator, Question
+from lshdask.methods.estimator import Estimator
 from lshdask.runtime import tasks
 from lshdask.runtime.cluster import Cluster
+from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
 from lshdask.runtime.tasks import ShardInputs
 
@@ -25,6 +27,7 @@ class Method(NamedTuple):
 
     estimator: Estimator
     pivots: ScatteredRows | None = None  # random rows, to which planes and rough counts are fitted
+    crowds: np.ndarray | None = None  # as in `Fitting`
 
 
 @dataclass
@@ -33,8 +36,6 @@ class HeldShard:
 
     rows_key: tuple[Metric, str] | None = None
     rows: Future | None = None
-    layout_key: tuple[Question, str] | None = None
-    layout: Future | None = None
     tables_key: tuple[Estimator, str] | None = None
     tables: Future | None = None
 
@@ -69,32 +70,28 @@ class Shards:
             del self._shared[next(iter(self._shared))]
         return future
 
-    def prepare(self, address: str, number: int, rows: RowSet, method: Method) -> ShardInputs:
+    def prepare(self, worker: Worker, number: int, rows: RowSet, method: Method) -> ShardInputs:
         """Start whatever a worker lacks of a shard, and return the futures of its parts."""
         estimator = method.estimator
         metric = estimator.question.metric
-        submit = self._cluster.submit
+        submit, address = self._cluster.submit, worker.address
+        threads = -(-worker.threads // rows.store.shards)  # that would idle while it is made
 
         shard = self.held[address][number]
         rows_key = metric, rows.fingerprint
         if shard.rows_key != rows_key:
-            loaded = submit(tasks.load, rows.packed(rows.shard(number)), metric, on=address)
+            loaded = submit(
+                tasks.load, rows.packed(rows.shard(number)), metric, threads, on=address
+            )
             shard = self.held[address][number] = HeldShard(rows_key, loaded)
 
         pivots, pivots_key = None, ""
-        if method.pivots is not None:
+        if method.pivots is not None and estimator.builds:
             pivots, pivots_key = self.shared(method.pivots, metric), method.pivots.fingerprint
-        inputs = estimator, shard.rows, number, pivots
-
-        layout_key = estimator.question, pivots_key
-        if estimator.arranges and shard.layout_key != layout_key:
-            shard.layout = submit(tasks.arrange, *inputs, on=address)
-            shard.layout_key = layout_key
-        layout = shard.layout if estimator.arranges else None
 
         tables_key = estimator, pivots_key
         if estimator.builds and shard.tables_key != tables_key:
-            shard.tables = submit(tasks.build, *inputs, layout, on=address)
+            fitting = pivots, method.crowds, threads
+            shard.tables = submit(tasks.build, estimator, shard.rows, number, *fitting, on=address)
             shard.tables_key = tables_key
-        tables = shard.tables if estimator.builds else None
-        return ShardInputs(number, shard.rows, tables, layout, pivots)
+        return ShardInputs(number, shard.rows, shard.tables if estimator.builds else None)

@@ -17,7 +17,7 @@ from lshdask.runtime.tasks import WHOLE, Assignment, Parts
 
 _BATCHES = 48  # at least about this many, so that workers finish together and little is redone
 _MOST_QUERIES = 256 * BLOCK  # in a batch
-_MOST_SENT = 2**23  # bytes in a batch of queries that the client holds
+_MOST_SENT = 2**25  # bytes in a batch of queries that the client holds
 _BATCHES_PER_TASK = 4.5  # of full size; a task hashes its queries once for all of its shards
 
 
@@ -40,7 +40,10 @@ class Sweep:
 
     @cached_property
     def batches(self) -> list[Batch]:
-        return self.join.batches(self._estimator, self._batch_size)
+        if isinstance(self.join, CrossJoin):
+            return self.join.batches(self._estimator, self._batch_size)
+        own_size = min(self._batch_work / query_work(self._estimator), self.reduction.most_queries)
+        return self.join.batches(self._estimator, self._batch_size, max(int(own_size), 1))
 
     @cached_property
     def work(self) -> float:
@@ -56,8 +59,7 @@ class Sweep:
     def building_work(self) -> float:
         """To load a shard and build its tables."""
         estimator, question = self._estimator, self._estimator.question
-        passes = 2 if estimator.arranges else 1
-        hashing = passes * estimator.groups * estimator.hash_work()
+        hashing = estimator.groups * estimator.hash_work()
         return question.shard_rows * (costs.LOADING_BYTE * question.row_bytes + hashing)
 
     def empty_total(self) -> Any:

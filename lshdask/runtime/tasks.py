@@ -8,7 +8,7 @@ import numpy as np
 
 from lshdask.core.metrics import Metric, Rows
 from lshdask.cpu.blas import one_blas_thread
-from lshdask.methods.estimator import Estimator, Home, without_self
+from lshdask.methods.estimator import Estimator, Fitting, without_self
 from lshdask.runtime.joins import Batch, Side, cut
 from lshdask.runtime.reductions import Found, Reduction, Shard
 from lshdask.runtime.rows import Loaded, PackedRows, ScatteredRows
@@ -17,8 +17,7 @@ from lshdask.runtime.rows import Loaded, PackedRows, ScatteredRows
 Parts = dict[range, Any]
 WHOLE = range(0)
 
-# A shard's tables and its layout each have their own stream of random numbers.
-_TABLES_STREAM, _LAYOUT_STREAM = 2, 4
+_TABLES_STREAM = 2  # of random numbers
 
 
 @dataclass(frozen=True)
@@ -42,12 +41,10 @@ class ShardInputs(NamedTuple):
     number: int
     loaded: Any  # Loaded
     tables: Any  # a list; or None, if the method has no tables
-    layout: Any = None
-    pivots: Any = None  # Rows
 
 
-def load(rows: PackedRows, metric: Metric) -> Loaded:
-    return rows.unpacked().read(metric)
+def load(rows: PackedRows, metric: Metric, threads: int) -> Loaded:
+    return rows.unpacked().read(metric, threads)
 
 
 def share(rows: ScatteredRows | Rows, metric: Metric) -> Rows:
@@ -56,17 +53,13 @@ def share(rows: ScatteredRows | Rows, metric: Metric) -> Rows:
 
 
 @one_blas_thread()
-def arrange(estimator: Estimator, loaded: Loaded, shard: int, pivots: Rows) -> Any:
-    """A shard's layout."""
-    if not len(loaded.rows.ids):
-        return None
-    rng = np.random.default_rng([estimator.question.seed, _LAYOUT_STREAM, shard])
-    return estimator.arrange(loaded.rows, rng, pivots.contiguous())
-
-
-@one_blas_thread()
 def build(
-    estimator: Estimator, loaded: Loaded, shard: int, pivots: Rows | None, layout: Any = None
+    estimator: Estimator,
+    loaded: Loaded,
+    shard: int,
+    pivots: Rows | None,
+    crowds: np.ndarray | None = None,
+    threads: int = 1,
 ) -> list[Any]:
     """A shard's tables, one for each group."""
     if not len(loaded.rows.ids):
@@ -77,7 +70,7 @@ def build(
     tables = []
     for group in range(estimator.groups):
         rng = np.random.default_rng([estimator.question.seed, _TABLES_STREAM, draw, group])
-        tables.append(estimator.build(loaded.rows, rng, pivots, layout))
+        tables.append(estimator.build(loaded.rows, rng, Fitting(pivots, crowds, threads)))
     return tables
 
 
@@ -86,14 +79,13 @@ def meet(
     assignment: Assignment,
     queries: PackedRows | Rows | None,
     held: list[ShardInputs],
-    homes: list[ShardInputs],
 ) -> Parts:
     """Find an assignment's pairs, and reduce them.
 
-    There are no `queries` if the batch is of the shard's own rows. `homes` are shards that the
-    queries of a self-join lie in. They save reading and hashing those again, and change nothing.
+    There are no `queries` if the batch is of the shard's own rows.
     """
-    shards = [_shard(assignment, inputs) for inputs in held if len(inputs.loaded.rows.ids)]
+    shards = [_shard(assignment, inputs) for inputs in held]
+    shards = [shard for shard in shards if len(shard.rows.ids)]
     if not shards:
         return {}
     gathering = (
@@ -102,10 +94,9 @@ def meet(
     if queries is None:
         gathering.add_own(_own_pairs(assignment, shards[0]))
     else:
-        by_number = {home.number: _shard(assignment, home) for home in homes}
-        for block, home in _blocks(assignment, queries, shards, by_number):
+        for block in _blocks(assignment, queries, shards):
             bounded = block.with_radii(assignment.query_radii)
-            gathering.add_block(block, _block_pairs(assignment, bounded, home, shards))
+            gathering.add_block(block, _block_pairs(assignment, bounded, shards))
     return gathering.parts()
 
 
@@ -119,39 +110,38 @@ def merge(reduction: Reduction, results: list[Parts]) -> Parts:
 
 
 def _shard(assignment: Assignment, inputs: ShardInputs) -> Shard:
-    number, loaded, tables, layout, pivots = inputs
+    number, loaded, tables = inputs
     tables = tables or [None] * assignment.estimator.groups
-    rows = loaded.with_radii(assignment.shard_radii.get(number)).rows
-    return Shard(number, rows, loaded.positions, tables, layout, pivots)
+    rows, positions = loaded.with_radii(assignment.shard_radii.get(number))
+    if assignment.batch.own:
+        return Shard(number, rows, positions, tables)
+    these = slice(*(round(end * len(positions)) for end in assignment.batch.share.ends))
+    return Shard(number, rows.take(these), positions[these], tables)
 
 
 def _blocks(
-    assignment: Assignment, queries: PackedRows | Rows, shards: list[Shard], homes: dict[int, Shard]
-) -> Iterator[tuple[Loaded, Shard | None]]:
-    """The batch's queries, as many at a time as the method takes, each block with its home."""
+    assignment: Assignment, queries: PackedRows | Rows, shards: list[Shard]
+) -> Iterator[Loaded]:
+    """The batch's queries, as many at a time as the method takes."""
     size, metric = assignment.estimator.block, assignment.estimator.question.metric
     if isinstance(queries, Rows):
         for start in range(0, len(queries.ids), size):
             block = queries.take(slice(start, start + size)).contiguous()
-            yield Loaded(block, start + np.arange(len(block.ids))), None
+            yield Loaded(block, start + np.arange(len(block.ids)))
         return
     named = queries.unpacked()
-    spans: dict[Any, range] = {None: range(len(named))}
+    spans = [range(len(named))]
     if assignment.once:  # then a block lies in one shard, and meets only the shards before that
         first_met = min(shard.number for shard in shards)
-        spans = {n: named.shard(n) for n in named.shards_spanned() if n > first_met}
-    for number, span in spans.items():
-        home = homes.get(number)
+        spans = [named.shard(n) for n in named.shards_spanned() if n > first_met]
+    for span in spans:
         for block_span in cut(span.start, span.stop, size):
-            some = named.take(slice(block_span.start, block_span.stop))
-            rows, positions = some.among(home.rows) if home else some.read(metric)
+            rows, positions = named.take(slice(block_span.start, block_span.stop)).read(metric)
             if len(positions):
-                yield Loaded(rows, block_span.start + positions), home
+                yield Loaded(rows, block_span.start + positions)
 
 
-def _block_pairs(
-    assignment: Assignment, block: Loaded, home: Shard | None, shards: list[Shard]
-) -> Iterator[Found]:
+def _block_pairs(assignment: Assignment, block: Loaded, shards: list[Shard]) -> Iterator[Found]:
     """The pairs of a block of queries with each shard."""
     queries = block.rows
     if assignment.once:
@@ -159,10 +149,7 @@ def _block_pairs(
     may_meet_itself = not (assignment.once or assignment.reflexive)
     for group in range(assignment.estimator.groups):
         inputs = [(shard.tables[group], shard.rows) for shard in shards]
-        at_home = None
-        if home:
-            at_home = Home(home.tables[group], int(home.rows.ids.searchsorted(queries.ids[0])))
-        by_shard = assignment.estimator.pairs_across(inputs, queries, at_home)
+        by_shard = assignment.estimator.pairs_across(inputs, queries, assignment.once)
         for shard, shard_pairs in zip(shards, by_shard):
             for pairs in shard_pairs:
                 if may_meet_itself:
@@ -172,15 +159,9 @@ def _block_pairs(
 
 def _own_pairs(assignment: Assignment, shard: Shard) -> Iterator[Found]:
     """The batch's share of the pairs within a shard."""
-    estimator = assignment.estimator
-    asking = range(len(shard.rows.ids))[
-        assignment.batch.queries.start : assignment.batch.queries.stop
-    ]
-    for start in range(0, len(asking), estimator.block):
-        block = asking[start : start + estimator.block]
-        for group, table in enumerate(shard.tables):
-            for pairs in estimator.own_pairs(table, shard.rows, block):
-                yield Found(pairs, shard.rows, shard.positions, shard, group)
+    for group, table in enumerate(shard.tables):
+        for pairs in assignment.estimator.own_pairs(table, shard.rows, assignment.batch.share):
+            yield Found(pairs, shard.rows, shard.positions, shard, group)
 
 
 class _OnePart:

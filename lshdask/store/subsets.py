@@ -1,6 +1,6 @@
-"""Copy a store's rows, in groups or in another order, into temporary stores that have no keys."""
+"""Copy a store's rows, in groups, into temporary stores that have no keys."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -13,9 +13,6 @@ AT_ONCE = 32  # stores that one pass over the rows writes; each has a few chunks
 
 # Shards are sized without a look at the workers, so that the numbers do not depend on those.
 _AMPLE_MEMORY = 2.0**40
-_DEALT_CHUNKS = (
-    8  # that are read at a time, at the least, so that each shard gets many rows at once
-)
 
 
 def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str]) -> list[Store]:
@@ -29,27 +26,6 @@ def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str
             shard_rows = default_shard_rows(len(ids), store.nbytes // store.rows, _AMPLE_MEMORY)
             _finish(writer, store, ids, min(shard_rows, store.shard_rows))
     return [Store.open(url) for url in urls]
-
-
-def write_reordered(
-    store: Store, order: np.ndarray, url: str, advance: Callable[[int], None]
-) -> Store:
-    """A copy whose row i is the store's order[i]. Within each shard, `order` must ascend."""
-    shards = [order[span.start : span.stop] for span in map(store.shard, range(store.shards))]
-    step = max(_DEALT_CHUNKS, store.shards) * store.chunk_rows
-    with Writer(draft_at(url, store.packed)) as writer:
-        for first in range(0, store.rows, step):
-            rows = range(first, min(first + step, store.rows))
-            vectors = np.concatenate([piece for _, piece in store.pieces(rows)])
-            for number, ids in enumerate(shards):
-                start, stop = ids.searchsorted([rows.start, rows.stop]).tolist()
-                place = store.shard(number).start + start
-                writer.place("vectors", place, vectors.take(ids[start:stop] - first, axis=0))
-            writer.place("keys", first, np.full(len(rows), "", object))
-            advance(len(rows))
-        writer.rows = store.rows
-        _finish(writer, store, order, store.shard_rows)
-    return Store.open(url)
 
 
 def _finish(writer: Writer, store: Store, ids: np.ndarray, shard_rows: int) -> None:

@@ -17,7 +17,7 @@ from lshdask.cpu import costs
 from lshdask.cpu.products import LANES, ROWS, Panel, offsets
 from lshdask.methods.best import empty_lines
 from lshdask.methods.codes import ERROR, STEP
-from lshdask.methods.estimator import BLOCK, Estimator, Home, Pairs, Question
+from lshdask.methods.estimator import BLOCK, Estimator, Fitting, Pairs, Question
 from lshdask.methods.knn.cells import Cells, Gaps, short_codes
 from lshdask.methods.knn.kernel import QueryBlock, Strips, all_widened, code_squares, search_cells
 from lshdask.methods.nearest import as_pairs, remeasured
@@ -53,7 +53,7 @@ class CellSearch(Estimator):
     gaps: Gaps = field(compare=False)
     visited: float = field(compare=False)  # the share of the rows that a query is expected to meet
 
-    name = "scan"
+    name = "cells"
     accepts = ()
 
     @classmethod
@@ -70,9 +70,7 @@ class CellSearch(Estimator):
         gaps = {"gap": self.gaps.usual, "wide_gap": self.gaps.wide}
         return {"cells": len(self.cells), **gaps, "visited": self.visited}
 
-    def build(
-        self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, layout: Any
-    ) -> CellTable:
+    def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> CellTable:
         codes = short_codes(rows.vectors, self.cells.origin)
         starts, slot_rows, is_padding = _slots(self.cells.of(codes), len(self.cells))
         values = codes.values[slot_rows]
@@ -83,10 +81,10 @@ class CellSearch(Estimator):
         return CellTable(Panel(values), starts, slot_rows, steps, squares, errors)
 
     def pairs(self, table: CellTable, rows: Rows, queries: Rows) -> Iterator[Pairs]:
-        return next(self.pairs_across([(table, rows)], queries, None))
+        return next(self.pairs_across([(table, rows)], queries, once=False))
 
     def pairs_across(
-        self, shards: Sequence[tuple[CellTable, Rows]], queries: Rows, home: Home | None
+        self, shards: Sequence[tuple[CellTable, Rows]], queries: Rows, once: bool
     ) -> Iterator[Iterator[Pairs]]:
         block = self._routed(queries)
         for table, rows in shards:

@@ -9,7 +9,7 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.core.options import Options
 from lshdask.cpu import costs
-from lshdask.methods.estimator import Estimator, Pairs, Question, keep_near, salt
+from lshdask.methods.estimator import Estimator, Fitting, Pairs, Question, keep_near, salt
 from lshdask.methods.paper.lsh_count import LshCount
 from lshdask.methods.paper.multi_probe import MultiProbe
 from lshdask.methods.paper.tables import SAMPLES, Hashed, layout
@@ -71,7 +71,7 @@ class Uniform(Estimator):
     def budget(self, rows: int) -> int:
         return min(max(round(self.samples * rows / self.question.rows / self.groups), 1), rows)
 
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> int:
+    def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> int:
         return salt(rng)
 
     def pairs(self, table: int, rows: Rows, queries: Rows) -> Iterator[Pairs]:

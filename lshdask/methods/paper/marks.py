@@ -9,7 +9,6 @@ from lshdask.cpu.kernels import inlined, kernel
 from lshdask.cpu.simd import aligned
 from lshdask.methods.candidates import (
     HAND_OVER,
-    NOT_OWN,
     TILE,
     WORDS,
     CodedVectors,
@@ -91,11 +90,11 @@ def _check(
 ) -> tuple[int, int]:
     """Check and unmark from `tile` on until enough is found; return the next tile, and a count."""
     words, times = marks
-    query, row, _, weight, _ = found
+    query, row, _, weight = found
     count: Any = np.int64(0)
     while tile < len(words) and count < HAND_OVER:
         lines = words[tile, : len(visitors.queries)]
-        listed = list_marked(lines, (0, len(lines)), visitors, tile, NOT_OWN, found, count)
+        listed = list_marked(lines, (0, len(lines)), visitors, tile, found, count)
         lines.fill(0)
         if len(times):
             drawn_by, drawn = query[count:listed].copy(), row[count:listed].copy()

@@ -17,7 +17,7 @@ from lshdask.hashing.family import Family
 from lshdask.methods.candidates import TILE, TOGETHER
 from lshdask.methods.codes import Coder, Codes, code_width, largest
 from lshdask.methods.density import RoughCounter
-from lshdask.methods.estimator import Estimator, Pairs, Question, salt
+from lshdask.methods.estimator import Estimator, Fitting, Pairs, Question, salt
 from lshdask.methods.paper.counts_matrices import Buckets, addresses, bucket_bytes, build_buckets
 from lshdask.methods.paper.marks import Marks
 
@@ -77,7 +77,7 @@ class Bucketed(Estimator):
     def _together(self) -> int:
         return 2 * TOGETHER if self.sampled else TOGETHER // 4
 
-    def build(self, rows: Rows, rng: np.random.Generator, pivots: Rows | None, _: None) -> Hashed:
+    def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> Hashed:
         planes = self.group_tables * self.bits
         family = self.question.draw(planes, rows, rng, self.centred, rounded=bool(self.drawn))
         where = np.empty((self.group_tables, len(rows.ids)), np.int32)
@@ -86,6 +86,7 @@ class Bucketed(Estimator):
             where[:, start : start + TOGETHER] = addresses(margins, self.bits).T
         buckets, own = build_buckets(where, self.bits, self.farthest), salt(rng)
         coder = Coder.of(rows.vectors, self._coded, rng)
+        pivots = fitting.pivots
         counter = RoughCounter.of(self.question, pivots) if pivots and self.sampled else None
         factors, codes = family.factors(rows.vectors), coder.codes(rows.vectors)
         return Hashed(family, buckets, factors, own, coder, codes, largest(codes.sizes), counter)

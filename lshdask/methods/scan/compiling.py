@@ -8,13 +8,12 @@ import numpy as np
 from lshdask.core.metrics import METRICS
 from lshdask.core.options import Ranges
 from lshdask.cpu.kernels import is_cached, is_compiled
-from lshdask.methods.candidates import NOT_OWN, WORDS, CodedVectors, Comparison
-from lshdask.methods.codes import empty_codes
-from lshdask.methods.estimator import Pairs, Question
+from lshdask.methods.candidates import CodedVectors, Comparison
+from lshdask.methods.estimator import Fitting, Pairs, Question
+from lshdask.methods.scan.buckets import Buckets
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.kernel import Ballots, QueryBlock, Tiles, scan_tiles
-from lshdask.methods.scan.knots import VoteRule
-from lshdask.methods.scan.steps import Visits
+from lshdask.methods.scan.kernel import Ballots, Rule, Tile, scan_tiles
+from lshdask.methods.scan.sketches import Sketches
 
 _ROWS, _DIMENSIONS = 1024, 64  # of a made-up table
 
@@ -32,9 +31,8 @@ def compile_kernels() -> None:
     rng = np.random.default_rng(0)
     vectors = rng.standard_normal((_ROWS, _DIMENSIONS), np.float32)
     rows = metric.prepare(vectors, np.arange(_ROWS), _DIMENSIONS)
-    scan = Scan(question, groups=1, planes=128, read=32, recall=0.9, visit_floor=0.9)
-    table = scan.build(rows, rng, rows, scan.arrange(rows, rng, rows))
-    list(scan.pairs(table, rows, rows))
+    scan = Scan(question, groups=1, planes=128, read=32, recall=0.9, sides=8, hashes=1)
+    list(scan.pairs(scan.build(rows, rng, Fitting(rows)), rows, rows))
 
 
 def scan_no_tiles(question: Question) -> None:
@@ -43,12 +41,25 @@ def scan_no_tiles(question: Question) -> None:
     def none(dtype: type, axes: int) -> np.ndarray:
         return np.zeros((0,) * axes, dtype)
 
-    floats, words = none(np.float32, 2), np.zeros((0, 0, WORDS), np.uint64)
-    bytes_, byte_lines, knots = (none(np.uint8, axes) for axes in (1, 2, 3))
-    rule = VoteRule(np.float32(0), np.float32(0), byte_lines, floats)
-    tiles = Tiles(words, words, knots, bytes_, floats, bytes_, none(np.int32, 1), rule)
-    block = QueryBlock(none(np.uint16, 2), knots, floats, bytes_, bytes_, NOT_OWN)
-    visits = Visits(0, none(np.uint32, 1), byte_lines)
-    side = CodedVectors(floats, none(np.int32, 1), empty_codes(0, 0))
+    floats, numbers, bytes_ = none(np.float32, 2), none(np.int32, 1), none(np.uint8, 1)
+    sketches = Sketches(
+        places=numbers,
+        ranks=none(np.int64, 1),
+        grades=bytes_,
+        levels=bytes_,
+        lots=bytes_,
+        classes=none(np.uint16, 1),
+        factors=floats,
+        addresses=none(np.uint16, 2),
+        signs=none(np.uint64, 2),
+        chosen=none(np.uint16, 2),
+        codes=none(np.int8, 2),
+        sizes=floats,
+        largest=floats,
+    )
+    buckets = Buckets(0, np.float32(1), numbers, numbers, numbers, numbers, none(np.int64, 2))
+    rule = Rule(np.float32(0), none(np.uint8, 2), floats, floats)
+    side = CodedVectors(floats, numbers, sketches.coded)
     comparison = Comparison(side, side, question.window, np.float32(0))
-    scan_tiles(tiles, block, visits, comparison, Ballots.empty(), Pairs.empty(0), (0, 0))
+    room = Tile.empty(0, 0), Ballots.empty(), Pairs.empty(0)
+    scan_tiles(sketches, sketches, buckets, rule, comparison, *room, (0, 0))

@@ -45,12 +45,6 @@ def limits(table: np.ndarray, recall: float) -> np.ndarray:
     return np.minimum((table < recall).sum(0), len(table) - 1).astype(np.uint8)
 
 
-def even_limits(table: np.ndarray, recall: float) -> np.ndarray:
-    """The same at even steps of separation, which a kernel can look up without a square root."""
-    cells = np.sqrt(np.linspace(0, 1, 4096)) * (table.shape[1] - 1)
-    return limits(table, recall)[np.ceil(cells).astype(int)]
-
-
 def _beta_nodes(a: int, b: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     scores, weights = hermite_e.hermegauss(count)
     return betaincinv(a, b, ndtr(scores)), weights / weights.sum()

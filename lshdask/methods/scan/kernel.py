@@ -1,10 +1,10 @@
-"""`scan`'s inner loops: visit, vote, measure, weigh.
+"""`scan`'s inner loops: slice a tile, vote, drop the pairs that have met before, measure, weigh.
 
-Each stage is a loop of its own over one tile of rows and some of the queries that visit it. That
-keeps the stage's data in cache, and leaves the processor almost no branch to guess.
+Each stage is a loop of its own over one tile of rows and some of its voters. That keeps the stage's
+data in cache, and leaves the processor almost no branch to guess.
 
-Below, q is a query's number in its block, v its number among a tile's visitors, and x a row's
-position in tile order.
+Below, q is a voter's position in its sketches, and x a row's in its own. v is a voter's number
+among those that vote in one turn.
 """
 
 from typing import Any, NamedTuple
@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshdask.cpu.kernels import inlined, kernel
-from lshdask.cpu.simd import aligned, lowest_bit, popcount, prefetch, unequal
+from lshdask.cpu.simd import SHORTS, aligned, equal_shorts, prefetch, swap_bits, toggle_line
 from lshdask.hashing.family import grid_position
 from lshdask.methods.candidates import (
     HAND_OVER,
-    NOT_OWN,
     TILE,
     WORDS,
     Comparison,
@@ -26,234 +25,272 @@ from lshdask.methods.candidates import (
     u,
 )
 from lshdask.methods.estimator import Pairs, interpolate
-from lshdask.methods.scan.knots import KNOTS, OCTET, VoteRule
-from lshdask.methods.scan.steps import SKIPPED, STEPS, WEIGHTS, Visits
-from lshdask.methods.scan.thinning import mask_lines
-from lshdask.methods.scan.vote import vote
+from lshdask.methods.scan.buckets import Buckets
+from lshdask.methods.scan.sketches import Sketches
+from lshdask.methods.scan.vote import PLACES, vote
 
-_VOTING = 512  # visitors that vote in a row, while the tile's bits stay in cache
-_MEASURED = 64  # visitors whose candidates are measured together, while their codes stay in cache
-_UNROLLED = 4  # visitors that are listed without a test of whether there are so many
-_VISITORS_AHEAD = 6  # between asking for a visitor's planes and using them
-MOST_VISITORS = _VOTING + 64 + _VISITORS_AHEAD  # they are gathered 64 queries at a time
+TURN = 512  # voters that vote in a row, while the tile's bits stay in cache
 
-_SKIP_PROBABILITIES = 1 - 1 / WEIGHTS  # at each step
+_MEASURED = 64  # voters whose candidates are measured together, while their codes stay in cache
+_AHEAD = 12  # items between asking for their data and using it
 
 
-class Tiles(NamedTuple):
-    """A shard's rows, in tile order, and the rule by which they are voted on."""
+class Rule(NamedTuple):
+    """How many planes may disagree, and how likely a pair then is to be found."""
 
-    bits: np.ndarray  # [tile, plane, word]
-    masks: np.ndarray  # [tile, line, word] of thinning
-    enclosing: np.ndarray  # [tile, lower or upper, octet] knots
-    grades: np.ndarray  # [tile] the highest of its rows'
-    factors: np.ndarray  # [x, factor]
-    levels: np.ndarray  # [x] of thinning
-    copies: np.ndarray  # [x]
-    rule: VoteRule
+    base: np.float32  # the family's, in the formula for separations
+    limits: np.ndarray  # [class, class]
+    passing: np.ndarray  # [limit, grid cell] the probability of passing the vote
+    meeting: np.ndarray  # [grade, grid cell of rdist / threshold] that of sharing some bucket
 
 
-class QueryBlock(NamedTuple):
-    """Some queries, as one shard sees them."""
+class Tile(NamedTuple):
+    """Room for up to TILE rows, with a bit for each in every line of WORDS words."""
 
-    chosen: np.ndarray  # [q, n] the planes that it reads
-    limits: np.ndarray  # [a tile's grade, q, knot]
-    factors: np.ndarray  # [q, factor]
-    levels: np.ndarray  # [q] of thinning
-    phases: np.ndarray  # [q] which rows thinning leaves it
-    own: int  # NOT_OWN; or query q is the row at own + q, and looks only at the rows after it
+    bits: np.ndarray  # [plane, word]
+    members: np.ndarray  # [class, word] the rows of each class
+    present: np.ndarray  # the classes that have any
+    starts: np.ndarray  # [a voter's class x PLACES + place, word] where its counters start
+    has_starts: np.ndarray  # [class] whether those have been worked out for this tile
+
+    @classmethod
+    def empty(cls, planes: int, classes: int) -> "Tile":
+        return cls(
+            bits=aligned((planes, WORDS), np.uint64),
+            members=aligned((classes, WORDS), np.uint64),
+            present=np.empty(classes, np.uint16),
+            starts=aligned((classes * PLACES, WORDS), np.uint64),
+            has_starts=np.empty(classes, np.bool_),
+        )
 
 
 class Ballots(NamedTuple):
-    """What the stages hand on to each other, for the visitors of one tile."""
+    """What the stages hand on to each other, for the voters of one turn."""
 
     visitors: Visitors
-    columns: np.ndarray  # [v] its column in `Visits`
-    steps: np.ndarray  # [v] of the probability of its visit
-    levels: np.ndarray  # [v] its level of thinning in this tile
-    mask_lines: np.ndarray  # [v, 2] which say what thinning leaves it
     marks: np.ndarray  # [v, word] the rows that passed the vote
     has_marks: np.ndarray  # [v]
-    totals: np.ndarray  # [v] the weight of all its neighbours in the tile
+    classes: np.ndarray  # [v]
 
     @classmethod
     def empty(cls) -> "Ballots":
-        return cls(
-            visitors=Visitors.of(MOST_VISITORS),
-            columns=np.empty(MOST_VISITORS, np.uint32),
-            steps=np.empty(MOST_VISITORS, np.uint8),
-            levels=np.empty(MOST_VISITORS, np.uint8),
-            mask_lines=np.empty((MOST_VISITORS, 2), np.uint8),
-            marks=aligned((MOST_VISITORS, WORDS), np.uint64),
-            has_marks=np.empty(MOST_VISITORS, np.bool_),
-            totals=np.empty(MOST_VISITORS, np.float32),
-        )
+        marks = aligned((TURN, WORDS), np.uint64)
+        return cls(Visitors.of(TURN), marks, np.empty(TURN, np.bool_), np.empty(TURN, np.uint16))
 
 
 @kernel
 def scan_tiles(
-    tiles: Tiles,
-    block: QueryBlock,
-    visits: Visits,
+    voters: Sketches,
+    rows: Sketches,
+    buckets: Buckets,
+    rule: Rule,
     comparison: Comparison,
+    tile: Tile,
     ballots: Ballots,
     found: Pairs,
     resume: tuple[int, int],
 ) -> tuple[int, tuple[int, int]]:
     """Write weighted pairs to `found`, until it holds HAND_OVER or the visits are done.
 
-    `resume` is the line and the column of `visits.steps` to start from. Returns the number of
-    pairs, and where the next call is to resume.
+    `resume` is the visit to start from, and how many of its voters have voted. Returns the number
+    of pairs, and where the next call is to resume.
     """
-    line, column = resume
+    visit, voted = resume
     count: Any = np.int64(0)  # with a bare 0, Numba would compile each stage for that constant too
-    while line < len(visits.steps) and count < HAND_OVER:
-        tile = visits.first_tile + line
-        arrived, column = _visit(visits, line, column, block.own, ballots.columns)
-        _thin(block, visits, line, ballots, arrived)
-        marked = _vote(tiles, block, tile, ballots, arrived)
+    visitors, present = ballots.visitors, 0
+    is_sliced = False
+    while visit < len(buckets.visits) and count < HAND_OVER:
+        number, end_of_visit = buckets.visits[visit, 0], buckets.visits[visit, 2]
+        if not is_sliced:
+            _slice(rows.signs, buckets.rows, number, tile.bits)
+            present = _group_by_class(rows.classes, buckets.rows, number, tile)
+            is_sliced = True
+        start = buckets.visits[visit, 1] + voted
+        turn = start, min(start + TURN, end_of_visit)
+        _start_counters(voters.classes, buckets.voters, turn, rule.limits, tile, present, ballots)
+        marked = _vote(voters.chosen, buckets, turn, number, tile, ballots)
         for first in range(0, marked, _MEASURED):
             some = first, min(first + _MEASURED, marked)
-            end = list_marked(ballots.marks, some, ballots.visitors, tile, block.own, found, count)
-            end = measure(comparison, ballots.visitors, found, count, end)
-            _weigh(tiles, block, tile, ballots, some, found, count, end)
-            _renumber(comparison, ballots, found, count, end)
+            end = list_marked(ballots.marks, some, visitors, number, found, count)
+            end = _drop_repeats(
+                voters.addresses, rows.addresses, buckets, visitors, found, count, end
+            )
+            end = measure(comparison, visitors, found, count, end)
+            _weigh(voters, rows, buckets.stride, rule, comparison, visitors, found, count, end)
             count = end
-        if column >= len(visits.queries):
-            line, column = line + 1, 0
-    return count, (line, column)
+        voted += TURN
+        if turn[1] == end_of_visit:
+            visit, voted, is_sliced = visit + 1, 0, False
+    return count, (visit, voted)
 
 
 @inlined
-def _visit(
-    visits: Visits, line: int, column: int, own: int, columns: np.ndarray
-) -> tuple[int, int]:
-    """List the next visitors of a tile; return their number, and the column to go on from."""
-    first_tile, queries, steps = visits
+def _slice(signs: np.ndarray, rows: np.ndarray, number: int, bits: np.ndarray) -> None:
+    """From signs[x, word of planes] to bits[plane, word of rows], for the rows of one tile.
+
+    Each square of 64 rows and 64 planes is transposed in place, by swapping ever smaller blocks.
+    Past the last row there are copies of it, on which nobody votes.
+    """
+    words, last = signs.shape[1], len(rows) - 1
+    for i in range(TILE):
+        place = number * TILE + i
+        later = np.int64(rows[u(min(place + _AHEAD, last))])
+        for word in range(0, words, WORDS):
+            prefetch(signs, later * words + word)
+        x = u(rows[u(min(place, last))])
+        for word in range(words):
+            bits[u(word * 64 + (i & 63)), u(i >> 6)] = signs[x, u(word)]
+
+    for square in range(0, len(bits), 64):
+        size, mask = 32, u(0xFFFFFFFF)
+        while size:
+            for block in range(square, square + 64, 2 * size):
+                for line in range(block, block + size):
+                    swap_bits(bits, line, line + size, u(size), mask)
+            size >>= 1
+            mask ^= mask << u(size)
+
+
+@inlined
+def _group_by_class(classes: np.ndarray, rows: np.ndarray, number: int, tile: Tile) -> int:
+    """Fill `members` and `present`, and return the number of classes present."""
+    _, members, present, _, has_starts = tile
+    for each in range(len(has_starts)):
+        has_starts[each] = False  # for now, it says which classes have been seen
     count = 0
-    while column < len(queries) and count < _VOTING:
-        visiting = unequal(steps, line * steps.shape[1] + column, SKIPPED)
-        place = count
-        count += popcount(visiting)
-        while True:
-            for n in range(_UNROLLED):
-                columns[u(place + n)] = column + lowest_bit(visiting)
-                visiting &= visiting - u(1)
-            place += _UNROLLED
-            if not visiting:
-                break
-        column += 64
-
-    # The columns past the last query are padding. A query after the tile has nothing to see in it.
-    last_query = 2**32 if own == NOT_OWN else (first_tile + line + 1) * TILE - own
-    while count:
-        last = columns[u(count - 1)]
-        if last < len(queries) and queries[last] < last_query:
-            break
-        count -= 1
-        column = len(queries)
-    return count, column
+    for i in range(min(TILE, len(rows) - number * TILE)):
+        own = classes[u(rows[u(number * TILE + i)])]
+        if not has_starts[own]:
+            has_starts[own], present[count] = True, own
+            count += 1
+            for word in range(WORDS):
+                members[own, word] = 0
+        members[own, u(i >> 6)] |= u(1) << u(i & 63)
+    for n in range(count):
+        has_starts[present[n]] = False
+    return count
 
 
 @inlined
-def _thin(block: QueryBlock, visits: Visits, line: int, ballots: Ballots, arrived: int) -> None:
-    """Look up each visitor's query and step, and say which rows thinning leaves it."""
-    queries, tile = ballots.visitors.queries, visits.first_tile + line
-    for v in range(arrived):
-        column = ballots.columns[u(v)]
-        q, step = visits.queries[column], visits.steps[u(line), column]
-        # A tile that is seldom visited has been thinned by that already.
-        level = max(np.int64(block.levels[q]) - step // STEPS, 0)
-        queries[u(v)], ballots.steps[u(v)], ballots.levels[u(v)] = q, step, level
-        lines = mask_lines(level, block.phases[q] + tile)
-        ballots.mask_lines[u(v), 0], ballots.mask_lines[u(v), 1] = lines
+def _start_counters(
+    classes: np.ndarray,
+    voters: np.ndarray,
+    turn: tuple[int, int],
+    limits: np.ndarray,
+    tile: Tile,
+    present: int,
+    ballots: Ballots,
+) -> None:
+    """Look up the voters, and for each new class of them set each row's counter to 255 - limit."""
+    _, members, row_classes, starts, has_starts = tile
+    count = turn[1] - turn[0]
+    for v in range(count):
+        q = u(voters[u(turn[0] + v)])
+        ballots.visitors.queries[u(v)], ballots.classes[u(v)] = q, classes[q]
+    for v in range(count):
+        own = ballots.classes[u(v)]
+        if has_starts[own]:
+            continue
+        has_starts[own] = True
+        for place in range(PLACES):
+            line = own * PLACES + place
+            for word in range(WORDS):
+                starts[u(line), word] = ~u(0)
+            for n in range(present):
+                theirs = row_classes[u(n)]
+                toggle_line(starts, line, members, theirs, limits[own, theirs] >> place & 1)
 
 
 @inlined
-def _vote(tiles: Tiles, block: QueryBlock, tile: int, ballots: Ballots, arrived: int) -> int:
-    """Mark the rows that pass. List the visitors that have any, and return their number."""
-    chosen, limits = block.chosen, block.limits
-    queries, lines, has_marks = ballots.visitors.queries, ballots.mask_lines, ballots.has_marks
-    read = chosen.shape[1]
-    tile_start = tile * tiles.bits.shape[1] * WORDS
-    first_mask = tile * tiles.masks.shape[1]
-    first_limits = tiles.grades[u(tile)] * len(chosen)
+def _vote(
+    chosen: np.ndarray,
+    buckets: Buckets,
+    turn: tuple[int, int],
+    number: int,
+    tile: Tile,
+    ballots: Ballots,
+) -> int:
+    """Mark the rows that pass. List the voters that have any, and return their number."""
+    visitors, marks, has_marks, classes = ballots
+    voters, read, last = buckets.voters, chosen.shape[1], len(buckets.voters) - 1
+    count, tile_start = turn[1] - turn[0], number * TILE
 
     # No address in this loop depends on an outcome, so the processor can overlap two votes.
-    for v in range(arrived):
-        q, later = queries[u(v)], queries[u(v + _VISITORS_AHEAD)]
-        prefetch(limits, (first_limits + later) * KNOTS)
+    for v in range(count):
+        n = turn[0] + v
+        q, later = np.int64(voters[u(n)]), np.int64(voters[u(min(n + _AHEAD, last))])
+        span = buckets.first[u(n)] - tile_start, buckets.stop[u(n)] - tile_start
+        starts_line = np.int64(classes[u(v)]) * PLACES
+        lists = q * read, later * read
         has_marks[u(v)] = vote(
-            tiles.bits,
-            tile_start,
-            chosen,
-            (q * read, later * read),
-            read,
-            tiles.masks,
-            (first_mask + lines[u(v), 0], first_mask + lines[u(v), 1]),
-            limits,
-            first_limits + q,
-            tiles.enclosing,
-            tile,
-            ballots.marks,
-            v,
+            tile.bits, chosen, lists, read, span, tile.starts, starts_line, marks, v
         )
 
     marked = 0
-    for v in range(arrived):
-        ballots.visitors.marked[u(marked)] = v
+    for v in range(count):
+        visitors.marked[u(marked)] = v
         marked += has_marks[u(v)]
     return marked
 
 
 @inlined
+def _drop_repeats(
+    addresses: np.ndarray,
+    row_addresses: np.ndarray,
+    buckets: Buckets,
+    visitors: Visitors,
+    found: Pairs,
+    start: int,
+    stop: int,
+) -> int:
+    """Turn places into positions, and drop the pairs that share a bucket in an earlier table."""
+    voter, row, table, width = found.query, found.row, buckets.table, addresses.shape[1]
+    for i in range(start, stop):
+        row[u(i)] = buckets.rows[u(row[u(i)])]
+    if not table:
+        return stop
+    kept = start
+    for i in range(start, stop):
+        v, x = voter[u(i)], np.int64(row[u(i)])
+        q = np.int64(visitors.queries[u(v)])
+        later = u(min(i + _AHEAD, stop - 1))
+        later_q, later_x = np.int64(visitors.queries[u(voter[later])]), np.int64(row[later])
+        met = u(0)
+        for first in range(0, table, SHORTS):
+            prefetch(addresses, later_q * width + first)
+            prefetch(row_addresses, later_x * width + first)
+            equal = equal_shorts(addresses, q * width + first, row_addresses, x * width + first)
+            met |= equal & ((u(1) << u(min(table - first, SHORTS))) - u(1))
+        voter[u(kept)], row[u(kept)] = v, x
+        kept += met == 0
+    return kept
+
+
+@inlined
 def _weigh(
-    tiles: Tiles,
-    block: QueryBlock,
-    tile: int,
-    ballots: Ballots,
-    some: tuple[int, int],
+    voters: Sketches,
+    rows: Sketches,
+    stride: np.float32,
+    rule: Rule,
+    comparison: Comparison,
+    visitors: Visitors,
     found: Pairs,
     start: int,
     stop: int,
 ) -> None:
-    """Give found[start:stop] their Horvitz–Thompson weights, 1 / the inclusion probability:
+    """Give found[start:stop] their Horvitz–Thompson weights, and the caller's numbers for rows.
 
-        P(included) = P(the tile is visited) x P(thinning leaves the row) x P(it passes the vote)
+    A weight is 1 / the inclusion probability, which is
 
-    A visitor's neighbours in a tile are visited or skipped together. So `shared` gets the weight of
-    the others, times the probability of skipping the tile, which the variance needs.
+        P(they share a bucket in some table) x P(thinning keeps them) x P(they pass the vote)
     """
-    visitor, row, rdists, weight, shared = found
-    queries, totals = ballots.visitors.queries, ballots.totals
-    base, _, _, inclusion = tiles.rule
-    limits, grade = block.limits, tiles.grades[u(tile)]
-    lower, upper = tiles.enclosing[tile, 0], tiles.enclosing[tile, 1]
-    for n in range(some[0], some[1]):
-        totals[ballots.visitors.marked[u(n)]] = 0
+    voter, row, rdists, weight = found
+    base, limits, passing, meeting = rule
+    scale = np.float32(0.999) / max(comparison.window.most, np.float32(1e-30))
     for i in range(start, stop):
-        v, x = u(visitor[u(i)]), u(row[u(i)])
-        q, octet = queries[v], x % u(TILE) // u(OCTET)
-        limit = max(limits[grade, q, lower[octet]], limits[grade, q, upper[octet]])
-        position = grid_position(base, rdists[u(i)], block.factors, q, tiles.factors, x)
-        passing = interpolate(inclusion, limit, position)
-        stride = np.float32(1 << min(ballots.levels[v], tiles.levels[x]))
-        weight[u(i)] = WEIGHTS[ballots.steps[v]] * stride / passing
-        totals[v] += weight[u(i)] * np.float32(tiles.copies[x])
-
-    for i in range(start, stop):
-        v, x = u(visitor[u(i)]), u(row[u(i)])
-        others = max(totals[v] - weight[u(i)] * np.float32(tiles.copies[x]), np.float32(0))
-        shared[u(i)] = others * _SKIP_PROBABILITIES[ballots.steps[v]]
-
-
-@inlined
-def _renumber(
-    comparison: Comparison, ballots: Ballots, found: Pairs, start: int, stop: int
-) -> None:
-    """Turn visitors and positions in tile order into the caller's numbers for queries and rows."""
-    query, row, queries = found.query, found.row, ballots.visitors.queries
-    for i in range(start, stop):
-        q, x = u(queries[u(query[u(i)])]), u(row[u(i)])
-        query[u(i)] = comparison.queries.places[q]
-        row[u(i)] = comparison.rows.places[x]
+        q, x, rdist = u(visitors.queries[u(voter[u(i)])]), u(row[u(i)]), rdists[u(i)]
+        position = grid_position(base, rdist, voters.factors, q, rows.factors, x)
+        passes = interpolate(passing, limits[voters.classes[q], rows.classes[x]], position)
+        meets = interpolate(meeting, max(voters.grades[q], rows.grades[x]), np.sqrt(rdist * scale))
+        weight[u(i)] = stride / (passes * meets)
+        voter[u(i)], row[u(i)] = voters.places[q], rows.places[x]

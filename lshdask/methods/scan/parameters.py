@@ -1,59 +1,70 @@
 """`scan`'s parameters, and the memory and work that follow from them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lshdask.core.errors import InputError
 from lshdask.core.options import Options
 from lshdask.cpu import costs
+from lshdask.cpu.simd import SHORTS
 from lshdask.methods.candidates import TILE
 from lshdask.methods.codes import code_width
+from lshdask.methods.crowding import GRADES
 from lshdask.methods.density import rough_count_work
-from lshdask.methods.estimator import BLOCK, Estimator, Question
-from lshdask.methods.scan.cells import CELL
-from lshdask.methods.scan.slices import MOST_PLANES
-from lshdask.methods.scan.visits import DENSITY, VisitRule, rarest
+from lshdask.methods.estimator import BLOCK, PIVOTS, Estimator, Question
+from lshdask.methods.pairwise import can_code
+from lshdask.methods.scan.buckets import VISITORS
+from lshdask.methods.scan.sketches import MOST_PLANES
+from lshdask.methods.scan.tables import TableShape
+from lshdask.methods.scan.thinning import Thinning
 from lshdask.methods.scan.vote import MOST_READ, ROUND
 
 _TABLES, _BITS, _READ = 32, 32, 128  # for those that the user leaves open, if there is no pilot
 _MOST_MISSED = 0.2  # the share of the rows at the threshold, if there is no pilot
-_BLOCK_BYTES = 2**25  # of the queries in a block, with cells
-_LARGEST_BLOCK = 64 * BLOCK
-_VISITORS = 4 * BLOCK  # of a tile in each block, who share the cost of fetching it
-_FEW_SHARDS = 8  # up to this many, each may have planes of its own
-_SKETCH_BYTES = 86  # a row's place in the order, its masks, and its sketch but for planes and code
-_ROUTING_BYTES = 400  # a query's limits, traits and visits to a few tiles
-_ARRANGING_BYTES = 100  # a row's cell and sorting keys, while cells are made
+
+# A shard's rows are laid out in each table once for each block, so a block is a good part of one.
+_BLOCKS_A_SHARD = 4
+_LARGEST_BLOCK, _LARGEST_IN_ONE_BUCKET = 256 * BLOCK, 16 * BLOCK
+
+_SKETCH_BYTES = 54  # of a row's sketch, but for its planes, addresses and code
+_LAYOUT_BYTES = 64  # of a row's keys and ranges, while a table is laid out
 
 
-class PairWork(NamedTuple):
-    """Rough nanoseconds for one pair of a query and a row."""
+class PairShares(NamedTuple):
+    """How often a pair of rows is expected to reach each stage. They may be arrays of options."""
 
-    vote: float  # if the row's tile is visited
-    routing: float  # its share of deciding whether to visit, with cells
-    check: float  # if it passes the vote
+    voted: Any  # once for each table in which it shares a bucket
+    passed: Any  # likewise
+    picked: Any  # for measuring, which happens only once
 
 
 @dataclass(frozen=True)
 class ScanParameters(Estimator):
     """The part of `Scan` that needs no data, which is all that tuning has to know."""
 
-    planes: int
-    read: int  # planes that a query reads
-    recall: float  # how likely a row at the threshold is to be picked, once its tile is visited
-    sampled: int = 0  # neighbours that thinning leaves a dense row; 0 for no thinning
-    picked: float = 0.001  # the share of rows that a query is expected to check
-    calibration: tuple[float, ...] = (-1.0, 1.0)  # of the densities, for thinning
-    visit_floor: float = 1.0  # the least probability of visiting a neighbour's tile; 1 for no cells
-    curve: tuple[float, ...] = ()  # see `visits`
-    visited: float = 1.0  # the share of tiles that a query is expected to visit
-    entered: float = 1.0  # the share that lie behind the gates that it passes; 1 for no gates
+    planes: int  # of the vote
+    read: int  # planes that a voter reads
+    recall: float  # how likely a pair at the threshold is to pass the vote
+
+    tables: tuple[int, ...] = (1,) * GRADES  # in which a pair of each grade is looked for
+    sides: int = 1  # see `TableShape`
+    hashes: int = 0
+    table_recall: float = 1.0  # how likely a pair at the threshold is to share some bucket
+
+    sampled: int = 0  # see `Thinning`
+    calibration: tuple[float, ...] = (-1.0, 1.0)
+
+    crowded: float = 0.0  # the share of the rows that have a grade
+    voted: float = 1.0  # see `PairShares`
+    passed: float = 0.001
+    picked: float = 0.001
 
     name = "scan"
     accepts = ("tables", "bits", "samples", "groups", "family")
     symmetric = True
+    guards_crowds = True
 
     @classmethod
     def configure(cls, question: Question, options: Options) -> Self:
@@ -73,67 +84,95 @@ class ScanParameters(Estimator):
         return cls(question, options.groups or 1, planes, read, recall)
 
     @property
-    def arranges(self) -> bool:
-        return self.visit_floor < 1
-
-    @property
     def floor(self) -> float:
-        return self.visit_floor * self.recall
+        return self.table_recall * self.recall
 
     @property
-    def block(self) -> int:
-        """A tile is fetched once for each block, so enough of a block must visit it."""
-        if not self.arranges:
-            return BLOCK
-        wanted = _VISITORS / max(self.visited, _VISITORS / _LARGEST_BLOCK)
-        fitting = _BLOCK_BYTES / self.question.row_bytes
-        return BLOCK * max(int(min(wanted, fitting)) // BLOCK, 1)
+    def table_shape(self) -> TableShape:
+        return TableShape(self.sides, self.hashes)
 
     @property
-    def visit_rule(self) -> VisitRule:
-        return VisitRule(self.visit_floor, self.curve, self.entered < 1, rarest(self.question))
+    def thinning(self) -> Thinning:
+        return Thinning(self.sampled, self.calibration, self.question.rows / PIVOTS)
 
     @property
     def shares_planes(self) -> bool:
-        """With few tiles or many shards, hashing a row for each shard would be much of the work."""
-        return self.arranges or self.question.shards > _FEW_SHARDS
+        """Manhattan's cuts must span the rows, so each shard draws its own."""
+        return self.question.metric.name != "manhattan"
 
     @property
-    def uses_rough_counts(self) -> bool:
-        """Thinning needs them, and so does a curve with a slope for density."""
-        slopes = self.curve[1:]  # after the intercept
-        return bool(self.sampled or (slopes and slopes[DENSITY]))
+    def ignores_shards(self) -> bool:
+        """It does if all is worked out in whole numbers. BLAS rounds a row by its place."""
+        question = self.question
+        return question.hashes_in_bytes and can_code(question.metric, question.dimensions)
+
+    @property
+    def block(self) -> int:
+        largest = _LARGEST_BLOCK if self.hashes else _LARGEST_IN_ONE_BUCKET
+        wanted = self.question.shard_rows // _BLOCKS_A_SHARD // BLOCK * BLOCK
+        return int(np.clip(wanted, BLOCK, largest))
 
     def table_bytes(self, rows: int) -> float:
-        bits, chosen_planes = self.planes / 8, 2 * self.read
-        return rows * (bits + chosen_planes + code_width(self.question.coded) + _SKETCH_BYTES)
+        addresses = 2 * SHORTS * -(-self.tables[-1] // SHORTS) if self.hashes else 0
+        planes = self.planes / 8 + 2 * self.read
+        return rows * (addresses + planes + code_width(self.question.coded) + _SKETCH_BYTES)
 
     def task_bytes(self, rows: int) -> float:
-        """A block of queries and its visits; or while cells are made, the rows' directions."""
-        scanning = self.block * (2 * self.question.row_bytes + 2 * self.read + _ROUTING_BYTES)
-        if not self.arranges:
-            return scanning
-        return max(scanning, rows * (self.question.coded + _ARRANGING_BYTES))
+        """The layout of one table; and between shards, a block of queries with their sketches."""
+        queries = self.block * self.question.row_bytes + self.table_bytes(self.block)
+        return rows * _LAYOUT_BYTES + queries
 
     def hash_work(self) -> float:
-        work = costs.sketch(self.planes, self.question.coded)
-        if self.uses_rough_counts:
-            work += rough_count_work(self.question)
-        return work + self.question.projection_work(self.planes, rounded=True)
-
-    def layout_work(self) -> float:
-        """Rough nanoseconds to put one row in its cell."""
-        return costs.cell_assignment(self.question.shard_rows / CELL, self.question.coded)
-
-    def pair_work(self) -> PairWork:
-        coded = self.question.coded
-        return PairWork(
-            vote=costs.tile_vote(self.planes, self.read) / TILE,
-            routing=costs.tile_routing(TILE / CELL, coded) / TILE,
-            check=costs.scan_candidate(coded) if coded else self.question.check_work,
-        )
+        question = self.question
+        work = costs.sketch(self.planes, question.coded)
+        work += question.projection_work(self.planes, rounded=True)
+        if self.sampled:
+            work += rough_count_work(question)
+        if self.hashes:
+            table_planes = self.tables[-1] * self.table_shape.planes
+            work += costs.addresses(table_planes, question.coded)
+            work += question.projection_work(table_planes, rounded=True)
+        return work
 
     def query_work(self, rows: int) -> float:
-        routed = self.entered if self.arranges else 0.0
-        each_pair = float(np.dot((self.visited, routed, self.picked), self.pair_work()))
-        return rows * each_pair + self.hash_work()
+        laying_out = rows * self._row_work() / self.block
+        return rows * self._pair_work(self._shares) + laying_out + self._voter_work()
+
+    def total_work(self, queries: int | None) -> float:
+        return float(self.groups * self.work_with(self._shares, queries))
+
+    def work_with(self, shares: PairShares, queries: int | None) -> Any:
+        """One group's `total_work`, if pairs reached the stages so often."""
+        rows, shards = self.question.rows, self.question.shards
+        if queries is not None:
+            blocks = -(-queries // self.block)
+            of_rows = rows * (self.hash_work() + blocks * self._row_work())
+            of_queries = queries * (self.hash_work() + shards * self._voter_work())
+            return of_rows + of_queries + queries * rows * self._pair_work(shares)
+        # The plan must not depend on the workers' memory, so it counts on the shards being merged.
+        other_shards = 0 if self.ignores_shards else (shards - 1) / 2
+        each_row = self.hash_work() + self._row_work() + self._voter_work()
+        each_row += other_shards * (_BLOCKS_A_SHARD * self._row_work() + self._voter_work())
+        return rows * each_row + rows**2 / 2 * self._pair_work(shares)
+
+    @property
+    def _shares(self) -> PairShares:
+        return PairShares(self.voted, self.passed, self.picked)
+
+    def _pair_work(self, shares: PairShares) -> Any:
+        coded = self.question.coded
+        vote = costs.tile_vote(self.planes, self.read) / TILE
+        slicing_again = costs.row_slicing(self.planes) / VISITORS
+        repeat_test = costs.REPEAT_TEST if self.hashes else 0
+        check = costs.scan_candidate(coded) if coded else self.question.check_work
+        voting = shares.voted * (vote + slicing_again)
+        return voting + shares.passed * repeat_test + shares.picked * check
+
+    def _row_work(self) -> float:
+        """To lay a row out in all tables."""
+        return self.tables[-1] * (costs.BUCKET_SORTING + costs.row_slicing(self.planes))
+
+    def _voter_work(self) -> float:
+        """To find a voter's rows in all of its tables. On average they spill into one more tile."""
+        tables = self.tables[0] + self.crowded * (self.tables[-1] - self.tables[0])
+        return tables * (costs.VOTER_RANGE + costs.tile_vote(self.planes, self.read))

@@ -4,24 +4,28 @@ A neighbour with the inclusion probability p adds 1 / p - 1 to the variance of a
 count. As in `Prediction`, an axis named *count* runs over the pilot's queries and their ranges.
 """
 
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from lshdask.core.metrics import Rows
 from lshdask.hashing import separation
 from lshdask.hashing.family import Family
+from lshdask.methods.crowding import grades_of
 from lshdask.methods.estimator import DENSE, Pilot, Question
 from lshdask.methods.pilot import INFORMED, Prediction
 from lshdask.methods.scan.inclusion import ROUGH_CELLS
-from lshdask.methods.scan.thinning import levels_for
+from lshdask.methods.scan.limits import recalls_by_grade
+from lshdask.methods.scan.tables import Collisions, TableShape, in_any_table
+from lshdask.methods.scan.thinning import Thinning
 
 # `--error` leaves out the rare rows, which are often what users look for. So work counts for more
 # by these multiples of the share of rows shown without their neighbours, and of their variance.
 _HIDING_PRICE, _NOISE_PRICE = 3, 0.5
 
-_DENSITY_STEPS = 2  # to a doubling of a rough count, in telling kinds of pair apart
-_MOST_DENSITY = 64  # log2 of a count
+# Of the pilot's pairs with the other pivots, so many stand for all. The nearest are all among them.
+_TRIAL_PAIRS = 4000
 
 # Correlations are measured on one trial vote, with a few neighbours of each dense query.
 _TRIAL_PLANES, _TRIAL_READ, _TRIAL_NEIGHBOURS = 512, 128, 8
@@ -30,23 +34,30 @@ _FEW_PLANES = 128
 _LEAST_CORRELATION = 0.01  # the strength of the query's own planes moves all neighbours alike
 
 
-class VoteOutcome(NamedTuple):
-    """What the vote is expected to do, at each recall tried."""
+class Outcome(NamedTuple):
+    """What a random stage is expected to do, at each of its settings."""
 
-    variances: np.ndarray  # [recall, count]
-    missed: np.ndarray  # [recall, count] neighbours that do not pass
-    picked: np.ndarray  # [recall, thinning] the share of all pairs that are checked
-    near: np.ndarray  # [recall, thinning] the share that are checked and in range
+    variances: np.ndarray  # [setting, count]
+    missed: np.ndarray  # [setting, count] neighbours that do not get through
+    through: np.ndarray  # [setting, random pair] the probability that it does
 
 
-class PairKinds(NamedTuple):
-    """Random pairs, with those that look alike counted together, so a variant is quick to try."""
+class TrialPairs(NamedTuple):
+    """What the stages need to know of some pairs."""
 
+    rdist: np.ndarray
     threshold_cell: np.ndarray  # the grid cell of their separation if they were at the threshold
     cell: np.ndarray  # that of their actual separation
-    near: np.ndarray  # whether they are within the threshold
-    density: np.ndarray  # the lesser of the two rows'
-    share: np.ndarray  # of all pairs
+    grade: np.ndarray
+    densities: np.ndarray  # [end, pair]
+    copies: np.ndarray  # [end, pair]
+
+    def take(self, which: np.ndarray) -> "TrialPairs":
+        return TrialPairs(*(trait[..., which] for trait in self))
+
+    def strides(self, thinning: Thinning) -> np.ndarray:
+        """1 / the probability that thinning keeps each."""
+        return 2.0 ** thinning.levels(self.densities, self.copies).min(0)
 
 
 class ScanPrediction(Prediction):
@@ -55,86 +66,100 @@ class ScanPrediction(Prediction):
     def __init__(self, question: Question, pilot: Pilot, symmetric: bool) -> None:
         super().__init__(question, pilot)
         self._pilot = pilot
+        self._threshold = question.window.most
         rng = np.random.default_rng([question.seed, 1])
-        family = question.draw(_TRIAL_PLANES, pilot.pivots, rng, centred=True)
-        factors, threshold = family.factors(pilot.queries.vectors), question.window.most
-        self._kinds = self._pair_kinds(family, factors, threshold)
+        self._family = question.draw(_TRIAL_PLANES, pilot.pivots, rng, centred=True)
+        uncentred = question.draw(_TRIAL_READ, pilot.pivots, rng, centred=False)
+        self.collisions = Collisions.of(question, uncentred, pilot.pivots)
 
-        # The same two grid cells for each sampled neighbour.
-        both = factors[pilot.query], family.factors(pilot.neighbours.vectors)
-        self._threshold_cell = _cells(separation(family, threshold, *both))[self.neighbour]
-        self._cell = _cells(separation(family, pilot.rdist, *both))[self.neighbour]
+        everyone = np.arange(len(pilot.query))
+        near = self._pairs(pilot.query, pilot.neighbours, everyone, pilot.rdist)
+        self._neighbours = near.take(self.neighbour)
+        self.random, self.shares = self._random_pairs()
 
-        self._correlation = _correlations(family, pilot, symmetric).repeat(self.ranges)
+        alike, same_planes = _correlations(self._family, pilot)
+        of_own_planes = alike + _LEAST_CORRELATION
+        of_any_planes = alike * same_planes + _LEAST_CORRELATION / 2
+        self._in_tables = of_own_planes.repeat(self.ranges)
+        self._in_vote = (of_any_planes if symmetric else of_own_planes).repeat(self.ranges)
 
-    def _pair_kinds(self, family: Family, factors: np.ndarray, threshold: np.float32) -> PairKinds:
-        both = factors[:, None], family.factors(self.rest.vectors)
-        density = np.minimum(self.densities[:, None], self.counter.counts(self.rest))
-        traits = (
-            _cells(separation(family, threshold, *both)),
-            _cells(separation(family, self.rdists, *both)),
-            self.rdists <= threshold,
-            np.rint(_DENSITY_STEPS * density).astype(np.intp),
+    def _pairs(
+        self, query: np.ndarray, others: Rows, other: np.ndarray, rdist: np.ndarray
+    ) -> TrialPairs:
+        """The pairs of the pilot's queries[query] with others[other]."""
+        family, queries, crowds = self._family, self._pilot.queries, self._pilot.crowds
+        factors = family.factors(queries.vectors)[query], family.factors(others.vectors)[other]
+        return TrialPairs(
+            rdist,
+            _cells(separation(family, self._threshold, *factors)),
+            _cells(separation(family, rdist, *factors)),
+            np.maximum(grades_of(queries, crowds)[query], grades_of(others, crowds)[other]),
+            np.array([self.densities[query], self.counter.counts(others)[other]]),
+            np.array([queries.copies[query], others.copies[other]]),
         )
-        sizes = (ROUGH_CELLS + 1, ROUGH_CELLS + 1, 2, _DENSITY_STEPS * _MOST_DENSITY)
-        kinds, pairs = np.unique(np.ravel_multi_index(traits, sizes), return_counts=True)
-        threshold_cell, cell, near, steps = np.unravel_index(kinds, sizes)
-        return PairKinds(
-            threshold_cell, cell, near, steps / _DENSITY_STEPS, pairs / self.rdists.size
-        )
 
-    @cached_property
-    def _pair_density(self) -> np.ndarray:
-        """For each sampled neighbour, the density that sets its pair's level of thinning."""
-        pilot = self._pilot
-        of_queries = self.densities - np.log2(pilot.queries.copies)
-        of_neighbours = self.counter.counts(pilot.neighbours) - np.log2(pilot.neighbours.copies)
-        return np.minimum(of_queries[pilot.query], of_neighbours)[self.neighbour]
+    def _random_pairs(self) -> tuple[TrialPairs, np.ndarray]:
+        """Some pairs, and the share of all pairs of distinct rows that each stands for.
 
-    def thinning(self, sampled: int) -> np.ndarray:
-        """[count]: the variance that thinning adds. It keeps a pair with probability 1 / stride."""
-        if not sampled:
-            return np.zeros(len(self.others))
-        strides = 2.0 ** levels_for(self._pair_density, sampled, self.calibration)
-        return self.summed((strides - 1)[None] * self.copies)[0]
+        Near pairs are rare but make much of the work, so the sample thins out with the distance.
+        """
+        order = np.argsort(self.rdists, axis=None, kind="stable")
+        bounds = np.unique(np.geomspace(1, len(order) + 1, _TRIAL_PAIRS).round().astype(int)) - 1
+        query, other = np.divmod(order[(bounds[:-1] + bounds[1:]) // 2], self.rdists.shape[1])
+        pairs = self._pairs(query, self.rest, other, self.rdists[query, other].clip(0))
+        # A row is drawn as often as it has copies, but is worked on once.
+        shares = np.diff(bounds) / len(order) / pairs.copies.prod(0, dtype=float)
+        return pairs, shares
 
-    def kept(self, thinnings: list[int]) -> np.ndarray:
-        """[kind of pair, thinning]: their share of all pairs, less those that are thinned out."""
-        density = self._kinds.density
-        levels = np.array([levels_for(density, sampled, self.calibration) for sampled in thinnings])
-        return (self._kinds.share / 2.0**levels).T
+    def thinning(self, thinnings: Sequence[Thinning]) -> Outcome:
+        """Lots are independent, and what is thinned out is not a rare row's loss."""
+        strides = np.array([self._neighbours.strides(each) for each in thinnings])
+        variances = self.summed((strides - 1) * self.copies)
+        kept = np.array([1 / self.random.strides(each) for each in thinnings])
+        return Outcome(variances, np.zeros_like(variances), kept)
 
-    def vote(
-        self, planes: int, table: np.ndarray, recalls: np.ndarray, kept: np.ndarray
-    ) -> VoteOutcome:
-        """`table` has rough inclusion probabilities [limit, grid cell], and `kept` is as above."""
-        too_strict = table < recalls[:, None, None]
-        limits = np.minimum(too_strict.sum(1), len(table) - 1)  # [recall, grid cell]
+    def tables(self, options: Sequence[tuple[TableShape, tuple[int, ...]]]) -> Outcome:
+        """An option is a shape, and the number of tables for each grade."""
 
-        passing = table[limits[:, self._threshold_cell], self._cell]  # [recall, sampled neighbour]
-        odds = 1 / passing - 1
+        def meeting(pairs: TrialPairs) -> np.ndarray:
+            return np.array(
+                [
+                    in_any_table(
+                        self.collisions.in_one_table(shape, pairs.rdist),
+                        np.take(tables, pairs.grade),
+                    )
+                    for shape, tables in options
+                ]
+            )
+
+        return self._outcome(meeting(self._neighbours), self._in_tables, meeting(self.random))
+
+    def shared_buckets(self, shape: TableShape, tables: tuple[int, ...]) -> np.ndarray:
+        """[random pair]: in how many tables each is expected to share a bucket."""
+        in_one = self.collisions.in_one_table(shape, self.random.rdist)
+        return in_one * np.take(tables, self.random.grade)
+
+    def vote(self, planes: int, table: np.ndarray, recalls: np.ndarray) -> Outcome:
+        """`table` has rough inclusion probabilities [limit, grid cell]."""
+        wanted = np.array([recalls_by_grade(recall) for recall in recalls])
+        too_strict = table < wanted[:, :, None, None]
+        limits = np.minimum(too_strict.sum(2), len(table) - 1)  # [recall, grade, grid cell]
+
+        def passing(pairs: TrialPairs) -> np.ndarray:
+            return table[limits[:, pairs.grade, pairs.threshold_cell], pairs.cell]
+
+        correlation = self._in_vote * (1 + (_FEW_PLANES / planes) ** 2)
+        return self._outcome(passing(self._neighbours), correlation, passing(self.random))
+
+    def _outcome(self, found: np.ndarray, correlation: np.ndarray, through: np.ndarray) -> Outcome:
+        """From the probabilities found[setting, sampled neighbour], and correlation[count]."""
+        odds = 1 / found - 1
         independent = self.summed(odds * self.copies)
         # Two neighbours' covariance is their correlation times both their standard deviations.
-        correlation = self._correlation * (1 + (_FEW_PLANES / planes) ** 2)
         correlated = correlation * self.summed(np.sqrt(odds)) ** 2
+        return Outcome(independent + correlated, self.summed(1 - found), through)
 
-        kinds = self._kinds
-        picked = table[limits[:, kinds.threshold_cell], kinds.cell]  # [recall, kind of pair]
-        return VoteOutcome(
-            variances=independent + correlated,
-            missed=self.summed(1 - passing),
-            picked=picked @ kept,
-            near=(picked * kinds.near) @ kept,
-        )
-
-    def lost(self, missed: np.ndarray) -> float:
-        """The share of its neighbours that a row with any is expected to miss."""
-        some = self.others > 0
-        if not some.any():
-            return 0.0
-        return float((missed[some] / self.others[some]).mean())
-
-    def hidden(self, missed: np.ndarray) -> float:
+    def _hidden(self, missed: np.ndarray) -> float:
         """The share of the rows with a neighbour that are expected to show none."""
         some = self.counts > 1
         if not some.any():
@@ -142,11 +167,12 @@ class ScanPrediction(Prediction):
         miss_rates = np.minimum(missed[some] / np.maximum(self.others[some], 1), 1)
         return float((miss_rates ** (self.counts[some] - 1)).mean())
 
-    def penalty(self, missed: np.ndarray, variances: np.ndarray) -> float:
-        """The share more work that it would be worth to spare the rare rows these faults."""
+    def penalties(self, outcome: Outcome) -> np.ndarray:
+        """[setting]: the share more work that it is worth to spare the rare rows its faults."""
         rare = (self.others > 0) & (self.counts < DENSE)
-        noise = variances[rare].sum() / (self.others[rare].sum() + INFORMED)
-        return _HIDING_PRICE * self.hidden(missed) + _NOISE_PRICE * noise
+        noise = outcome.variances[:, rare].sum(1) / (self.others[rare].sum() + INFORMED)
+        hidden = np.array([self._hidden(missed) for missed in outcome.missed])
+        return _HIDING_PRICE * hidden + _NOISE_PRICE * noise
 
 
 def _cells(separations: np.ndarray) -> np.ndarray:
@@ -154,9 +180,12 @@ def _cells(separations: np.ndarray) -> np.ndarray:
     return np.rint(np.sqrt(separations) * ROUGH_CELLS).astype(np.intp)
 
 
-def _correlations(family: Family, pilot: Pilot, symmetric: bool) -> np.ndarray:
-    """For each query, how alike its neighbours fare: 1 if they are all picked or missed as one."""
-    correlations = np.zeros(len(pilot.others))
+def _correlations(family: Family, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """For each query, how alike its neighbours fare, and `_share_of_same_planes`.
+
+    The first is 1 if they are all picked or missed as one.
+    """
+    correlations, same_planes = np.zeros((2, len(pilot.others)))
     if len(pilot.query):
         dense = np.flatnonzero(pilot.others.max(1) >= DENSE - 1)
         starts = np.searchsorted(pilot.query, dense)
@@ -169,9 +198,9 @@ def _correlations(family: Family, pilot: Pilot, symmetric: bool) -> np.ndarray:
         for n, query in enumerate(dense):
             margins = of_queries[n], of_neighbours[n, : sampled[n]]
             correlations[query] = _correlation(*margins)
-            if symmetric and sampled[n]:
-                correlations[query] *= _share_of_same_planes(*margins)
-    return correlations + (_LEAST_CORRELATION / 2 if symmetric else _LEAST_CORRELATION)
+            if sampled[n]:
+                same_planes[query] = _share_of_same_planes(*margins)
+    return correlations, same_planes
 
 
 def _share_of_same_planes(query: np.ndarray, neighbours: np.ndarray) -> float:

@@ -1,30 +1,50 @@
-"""What `scan` knows of each vector besides its coordinates."""
+"""What `scan` knows of each vector besides its coordinates.
+
+All of it follows from the vector, its number and the draws, and none from the rows around it. So
+whether a pair is found does not depend on how the table is cut into shards.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.cpu.simd import aligned, reduce_aligned
+from lshdask.cpu.kernels import inlined, kernel
+from lshdask.cpu.simd import SHORTS, above, aligned, lowest_bit, popcount, reduce_aligned, scrambled
+from lshdask.cpu.threads import for_each
 from lshdask.hashing.family import Family
-from lshdask.methods.candidates import TILE
-from lshdask.methods.codes import Coder, Codes, empty_codes
+from lshdask.methods.candidates import WORDS
+from lshdask.methods.codes import Coder, Codes, empty_codes, largest
+from lshdask.methods.crowding import GRADES, grades_of
 from lshdask.methods.density import RoughCounter
-from lshdask.methods.scan import repeats
-from lshdask.methods.scan.slices import choose_planes
-from lshdask.methods.scan.thinning import levels_for
+from lshdask.methods.scan.limits import Limits
+from lshdask.methods.scan.tables import Hasher
+from lshdask.methods.scan.thinning import LEVELS, Thinning
+
+MOST_PLANES = 2**16 // WORDS  # positions within a tile are uint16
+
+_AT_ONCE = 512  # rows, which stay in cache while they are sketched
+_ID_BITS = 44  # of a rank
+_LARGEST_MARGIN = 8  # in deviations
+_NEWTON_STEPS, _MOST_TRIALS = 8, 56
 
 
 class Sketches(NamedTuple):
-    chosen: np.ndarray  # the planes that it reads as a query
-    factors: np.ndarray
-    levels: np.ndarray
-    copies: np.ndarray
-    grades: np.ndarray  # see `repeats`
+    """Some rows in the order of their ranks. A row's place in this order is its *position*."""
+
+    places: np.ndarray  # int32: which of the rows it is
+    ranks: np.ndarray  # by falling grade, then by level, class and id
+    grades: np.ndarray  # of crowding
+    levels: np.ndarray  # of thinning
+    lots: np.ndarray  # for thinning
+    classes: np.ndarray  # for the vote's limits
+    factors: np.ndarray  # [position, factor]
+    addresses: np.ndarray  # uint16 [position, table], padded to a multiple of SHORTS tables
+    signs: np.ndarray  # uint64 [position, word]: a bit for each plane of the vote
+    chosen: np.ndarray  # uint16 [position, n]: the planes that it reads as a voter
     codes: np.ndarray
-    sizes: np.ndarray
-    densities: np.ndarray  # log2 of its rough count
-    names: np.ndarray  # from which its random draws follow
+    sizes: np.ndarray  # of the codes
+    largest: np.ndarray  # each of those at its largest
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce_aligned(self)
@@ -33,63 +53,119 @@ class Sketches(NamedTuple):
     def coded(self) -> Codes:
         return Codes(self.codes, self.sizes)
 
-    def take(self, which: slice) -> "Sketches":
-        return Sketches(*(column[which] for column in self))
-
-    def gathered(self, which: np.ndarray) -> "Sketches":
-        """A copy of some, whose arrays start on cache lines."""
-        rooms = [aligned((len(which), *column.shape[1:]), column.dtype) for column in self]
-        # With any other mode, NumPy would copy through a buffer.
-        return Sketches(*(c.take(which, 0, room, mode="clip") for c, room in zip(self, rooms)))
-
 
 class Sketcher(NamedTuple):
     """The random choices by which a shard's rows and its queries are sketched alike."""
 
-    family: Family
-    coder: Coder
-    counter: RoughCounter | None
+    family: Family  # of the vote
+    planes: int
     read: int
-    sampled: int
-    calibration: tuple[float, ...]
+    limits: Limits
+    hasher: Hasher | None  # None for one bucket
+    coder: Coder
+    counter: RoughCounter | None  # None without thinning
+    thinning: Thinning
+    crowds: np.ndarray | None  # [id] the grades that the store's rows have for their near-copies
+    salt: int
 
-    @property
-    def is_repeatable(self) -> bool:
-        """Whether a row gets the same sketch among any others. BLAS rounds it by its place."""
-        return self.family.in_bytes and (self.counter is None or self.counter.pivots.coded)
+    def sketch(self, rows: Rows, threads: int = 1) -> Sketches:
+        count = len(rows.ids)
+        spans = [slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE)]
+        factors = np.empty((count, 3), np.float32)
+        densities = np.zeros(count, np.float32)
+        values = np.empty(count, np.int64)
 
-    def empty(self, rows: int) -> Sketches:
-        return Sketches(
-            aligned((rows, self.read), np.uint16),
-            np.empty((rows, 3), np.float32),
-            np.empty(rows, np.uint8),
-            np.empty(rows, np.int32),
-            np.empty(rows, np.uint8),
-            *empty_codes(rows, self.coder.width),
-            np.zeros(rows, np.float32),
-            np.empty(rows, np.int64),
-        )
+        def look_at(these: slice) -> None:
+            some = rows.take(these)
+            factors[these] = self.family.factors(some.vectors)
+            values[these] = some.vectors[:, :16].view(np.int32).sum(1)
+            if self.counter:
+                densities[these] = self.counter.counts(some)
 
-    def sketch(self, rows: Rows) -> Sketches:
-        sketches = self.empty(len(rows.ids))
-        for start in range(0, len(rows.ids), TILE):
-            these = slice(start, start + TILE)
-            self.fill(rows.take(these), sketches.take(these))
-        return sketches
-
-    def fill(self, rows: Rows, out: Sketches) -> np.ndarray:
-        """Sketch a few hundred rows, which stay in cache meanwhile, and return their margins."""
-        margins = self.family.margins(rows.vectors)
-        out.chosen.fill(0)
-        choose_planes(margins, out.chosen)
-        self.coder.fill(rows.vectors, out.coded)
-        if self.counter:
-            out.densities[:] = self.counter.counts(rows)
-        out.factors[:] = self.family.factors(rows.vectors)
-        out.copies[:] = rows.copies
-        out.grades[:] = repeats.grades(rows.copies)
-        levels = levels_for(out.densities - np.log2(rows.copies), self.sampled, self.calibration)
-        out.levels[:] = np.where(out.grades, 0, levels)
+        for_each(look_at, spans, threads)
+        grades = grades_of(rows, self.crowds)
+        levels = self.thinning.levels(densities, rows.copies)
+        classes = self.limits.classes(factors, grades)
         # Queries from outside the store have no number of their own, so their values stand in.
-        out.names[:] = rows.draw_ids ^ rows.vectors[:, :16].view(np.int32).sum(1) << 24
-        return margins
+        lots = scrambled(self.salt, rows.draw_ids ^ values << 24, 0).astype(np.uint8)
+
+        tiers = (GRADES - 1 - grades.astype(np.int64)) * LEVELS + levels
+        kinds = tiers * len(self.limits.table) + classes
+        # NumPy sorts 16 bits in linear time. The ids of a shard or a block ascend already.
+        order = np.argsort(kinds.astype(np.uint16), kind="stable")
+        ranks = kinds << _ID_BITS | rows.ids
+        traits = (trait[order] for trait in (ranks, grades, levels, lots, classes, factors))
+        sketches = self._with_room(order.astype(np.int32), *traits)
+
+        def fill(these: slice) -> None:
+            self._fill(rows.vectors.take(order[these], axis=0), sketches, these)
+
+        for_each(fill, spans, threads)
+        return sketches._replace(largest=largest(sketches.sizes))
+
+    def _with_room(self, places: np.ndarray, *traits: np.ndarray) -> Sketches:
+        count = len(places)
+        tables = self.hasher.tables if self.hasher else 0
+        addresses = aligned((count, -(-tables // SHORTS) * SHORTS), np.uint16)
+        signs = aligned((count, self.planes // 64), np.uint64)
+        chosen = aligned((count, self.read), np.uint16)
+        codes, sizes = empty_codes(count, self.coder.width)
+        return Sketches._make((places, *traits, addresses, signs, chosen, codes, sizes, sizes[:0]))
+
+    def _fill(self, vectors: np.ndarray, out: Sketches, these: slice) -> None:
+        choose_planes(self.family.margins(vectors), out.signs[these], out.chosen[these])
+        self.coder.fill(vectors, out.coded.take(these))
+        if self.hasher:
+            self.hasher.fill(vectors, out.addresses[these])
+
+
+@kernel
+def choose_planes(margins: np.ndarray, signs: np.ndarray, chosen: np.ndarray) -> None:
+    """Note each row's signs, and list its strongest planes by their position in a tile.
+
+    Even places of chosen[i] get the planes with the largest margins, and odd places those with the
+    smallest, so that the vote knows the query's bit from the place alone. Finding the cut-off by
+    counting is several times quicker than a partial sort.
+    """
+    planes, wanted = margins.shape[1], chosen.shape[1] // 2
+    low = np.float32(0)
+    for i in range(len(margins)):
+        for start in range(0, planes, 64):
+            signs[i, start // 64] = above(margins, i * planes + start, np.float32(1), np.float32(0))
+        for place in range(2 * wanted):
+            chosen[i, place] = 0
+        for side in range(2):
+            sign = np.float32(1 - 2 * side)
+            low = _cut_off(margins, i, sign, wanted, low)
+            place = side
+            for start in range(0, planes, 64):
+                word = above(margins, i * planes + start, sign, low)
+                while word and place < 2 * wanted:
+                    chosen[i, place] = (start + lowest_bit(word)) * WORDS
+                    word &= word - np.uint64(1)
+                    place += 2
+
+
+@inlined
+def _cut_off(margins: np.ndarray, i: int, sign: Any, wanted: int, guess: Any) -> Any:
+    """A value that `wanted` of sign x margins[i] are above; or more of them, if some tie.
+
+    Every row's is much the same, so a few Newton steps from a `guess` usually find it. They take
+    the count to fall as a normal tail does. If they fail, bisection goes on.
+    """
+    planes = margins.shape[1]
+    low, high, trial = np.float32(-_LARGEST_MARGIN), np.float32(_LARGEST_MARGIN), guess
+    for attempt in range(_MOST_TRIALS):
+        count = 0
+        for start in range(0, planes, 64):
+            count += popcount(above(margins, i * planes + start, sign, trial))
+        if count == wanted:
+            return trial
+        if count > wanted:
+            low = trial
+        else:
+            high = trial
+        trial += np.float32(count - wanted) / np.float32(count + wanted)
+        if attempt >= _NEWTON_STEPS or not low < trial < high:
+            trial = (low + high) * np.float32(0.5)
+    return low

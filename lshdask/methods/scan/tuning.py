@@ -1,31 +1,27 @@
-"""Choose `scan`'s parameters: the least counted work whose predicted error is small enough.
+"""Choose `scan`'s parameters: the least counted work that meets the goal.
 
-Visiting, thinning and the vote each add to a count's variance. Each is predicted apart, for every
+The tables, thinning and the vote each add to a count's variance. Each is predicted apart, for every
 setting and every row of the pilot, and then all their combinations are tried at once. Arrays over
-those combinations are [recall, thinning, curve]. The planes drawn and read are searched one shape
+those combinations are [recall, thinning, tables]. The planes drawn and read are searched one shape
 at a time, since each needs a table of inclusion probabilities of its own.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from lshdask.core.options import Options
 from lshdask.cpu import costs
+from lshdask.methods.crowding import GRADES, grades_of
 from lshdask.methods.density import rough_count_work
 from lshdask.methods.estimator import DENSE, Goal, Pilot
-from lshdask.methods.pairwise import can_code
-from lshdask.methods.pilot import INFORMED
-from lshdask.methods.scan.cells import CELL
-from lshdask.methods.scan.curve import CurveFitter, VisitOption
 from lshdask.methods.scan.inclusion import inclusion
-from lshdask.methods.scan.parameters import ScanParameters
-from lshdask.methods.scan.prediction import ScanPrediction, VoteOutcome
-from lshdask.methods.scan.tile_survey import TileSurvey
-from lshdask.methods.scan.visits import VisitRule, rarest
+from lshdask.methods.scan.parameters import PairShares, ScanParameters
+from lshdask.methods.scan.prediction import Outcome, ScanPrediction
+from lshdask.methods.scan.tables import TableShape, in_any_table
 from lshdask.methods.scan.vote import MOST_READ, ROUND
 
 ScanT = TypeVar("ScanT", bound=ScanParameters)
@@ -49,31 +45,29 @@ _LOOSEST_MISS_RATE = 4  # times the error wanted
 # The mean of n equal draws is off by about 0.8 / √n, so thinning leaves these times 1 / error².
 _THINNING_FACTORS = (0.35, 0.5, 0.7, 1, 1.4, 2, 4)
 
-# For counts, the least probability of visiting a neighbour's tile. It holds for each cell's worst
-# row, so most pairs are far above it. A pilot with hardly any neighbours cannot vouch for the
-# error, and the floor must then do so alone.
-_COUNTING_FLOOR = 0.85
-_UNINFORMED_FLOOR = 0.99
+# For each metric, the shapes of tables to try. Manhattan's bits are not alike on all shards.
+_BY_WINNERS = [
+    TableShape(sides, hashes)
+    for hashes, every_sides in {
+        1: (16, 32, 64, 128, 256),
+        2: (8, 16, 32, 64, 128),
+        3: (8, 16, 32, 64),
+        4: (16, 32, 64),
+        6: (16, 32),
+    }.items()
+    for sides in every_sides
+]
+_BY_BITS = [TableShape(1, hashes) for hashes in (6, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64)]
+_TABLE_SHAPES = {"angle": _BY_WINNERS, "euclidean": _BY_BITS, "hamming": _BY_BITS, "manhattan": []}
+_SHAPES_COMBINED = 3  # the most promising, which are tried with every setting of the other stages
+_MOST_TABLES = 192
+_FEWEST_ROWS_FOR_TABLES = 2**14  # with fewer, one bucket is always less work
 
-_FEWEST_CELLS = 8  # in a shard, for cells to be tried
-_MOST_VISITED = 0.7  # beyond this, routing and the cache misses of large blocks outweigh the saving
-_MOST_HIDDEN = 0.4  # times the error: the share of rows whose neighbours may all be skipped
-_LOSS_PRICE = 8  # times the share of neighbours skipped: the share more work that they are worth
-_CONCENTRATION = 0.3  # a share s of the tiles, chosen by a curve, holds s ** this of the candidates
-
-
-def with_trial_cells(scan: ScanT) -> ScanT:
-    """With cells for the pilot to try, if the votes that they could save would repay them."""
-    question = scan.question
-    if not can_code(question.metric, question.dimensions):
-        return scan
-    if question.shard_rows < _FEWEST_CELLS * CELL:
-        return scan
-    usual = replace(scan, planes=_USUAL_SHAPE.planes, read=_USUAL_SHAPE.read, picked=0)
-    voting = usual.query_work(question.rows // 2) - usual.hash_work()
-    if voting <= 2 * scan.layout_work():
-        return scan
-    return replace(scan, visit_floor=_COUNTING_FLOOR)
+# How often a pair at the threshold may share no bucket: for counts, as a share of the error wanted;
+# and for lists of pairs, as a share of the misses that are allowed.
+_TABLE_MISSES_FOR_COUNTS = (0.4, 0.15, 0.05)
+_TABLE_MISSES_FOR_LISTS = (0.5, 0.25, 0.1)
+_MOST_TABLE_MISSES = (0.03, 1e-3, 1e-4)  # by grade, whatever the goal
 
 
 def tune(scan: ScanT, pilot: Pilot, goal: Goal) -> ScanT:
@@ -119,175 +113,137 @@ def _is_one_step(here: VoteShape, there: VoteShape) -> bool:
 
 
 class _ScanSearch(Generic[ScanT]):
-    """The recalls, thinnings and curves to choose from, and what the pilot predicts of them."""
+    """The recalls, thinnings and tables to choose from, and what the pilot predicts of them."""
 
     def __init__(self, scan: ScanT, pilot: Pilot, goal: Goal) -> None:
-        self.scan, self.goal = scan, goal
+        self.goal = goal
         self.error = goal.options.wanted
-        self.prediction = ScanPrediction(scan.question, pilot, goal.symmetric)
+        self.prediction = prediction = ScanPrediction(scan.question, pilot, goal.queries is None)
+        crowded = grades_of(pilot.pivots, pilot.crowds).astype(bool).mean()
+        self.scan = replace(scan, crowded=round(float(crowded), 3))
+        # Tables that only a higher grade would need are left out.
+        self.highest_grade = 0 if pilot.crowds is None else int(pilot.crowds.max())
 
-        rough_counts = self._rough_counts_repay(pilot)
-        self.thinnings = [0]
-        if rough_counts:
-            self.thinnings += [round(factor / self.error**2) for factor in _THINNING_FACTORS]
-        self.curves = self._curves(pilot, rough_counts)
+        self.thinnings = self._thinnings(pilot)
+        self.thinned = prediction.thinning([each.thinning for each in self.thinnings])
+        self.tables = self._tables()
+        self.met = prediction.tables([(each.table_shape, each.tables) for each in self.tables])
+        self.table_penalties = prediction.penalties(self.met)
         self.recalls = self._recalls()
 
-        self.allowed = self._allowed_curves()
-        self.curve_penalties = self._curve_penalties()
-        self.kept = self.prediction.kept(self.thinnings)
-        thinning = np.array([self.prediction.thinning(sampled) for sampled in self.thinnings])
-        visiting = np.array([option.tempered for option in self.curves])
-        self.variances_before_vote = thinning[:, None] + visiting  # [thinning, curve, count]
+        # [thinning, tables, random pair]: the share of all pairs that it stands for, at two stages.
+        kept = prediction.shares * self.thinned.through[:, None]
+        buckets = [prediction.shared_buckets(each.table_shape, each.tables) for each in self.tables]
+        self.voting = (kept * np.array(buckets)).astype(np.float32)
+        self.meeting = (kept * self.met.through).astype(np.float32)
 
     def best_with(self, shape: VoteShape) -> tuple[float, ScanT]:
         """The least work with this shape, and its variant. Work is infinite short of the goal."""
-        variant = replace(self.scan, planes=shape.planes, read=shape.read)
-        table = inclusion(variant.question.family_type, shape.planes, shape.read, rough=True)
-        vote = self.prediction.vote(shape.planes, table, self.recalls, self.kept)
+        table = inclusion(self.scan.question.family_type, shape.planes, shape.read, rough=True)
+        vote = self.prediction.vote(shape.planes, table, self.recalls)
+        passed, picked = (np.inner(vote.through, each) for each in (self.voting, self.meeting))
+        shares = PairShares(np.broadcast_to(self.voting.sum(2), passed.shape), passed, picked)
 
-        vote_penalties = np.array(list(map(self.prediction.penalty, vote.missed, vote.variances)))
-        work = self._work(variant, vote)
-        work *= 1 + vote_penalties[:, None, None] + self.curve_penalties
+        work = self._crediting_work(vote)
+        for t, k in np.ndindex(work.shape[1:]):
+            own_shares = PairShares(*(share[:, t, k] for share in shares))
+            work[:, t, k] += self._variant(shape, t, k).work_with(own_shares, self.goal.queries)
+        work *= 1 + self.prediction.penalties(vote)[:, None, None] + self.table_penalties
         work = np.where(self._meets_goal(vote), work, np.inf)
 
-        r, t, c = np.unravel_index(work.argmin(), work.shape)
-        sampled, option = self.thinnings[t], self.curves[c]
-        rule = option.rule or variant.visit_rule._replace(floor=1.0, curve=())
-        picked = vote.picked[r, t] * _share_of_candidates(option.visited)
-        return work[r, t, c], replace(
-            variant,
-            recall=float(self.recalls[r]),
-            sampled=sampled,
-            picked=float(f"{picked:.3g}"),
-            calibration=self.prediction.calibration if sampled else variant.calibration,
-            visit_floor=rule.floor,
-            curve=rule.curve,
-            visited=option.visited,
-            entered=option.entered,
+        r, t, k = np.unravel_index(work.argmin(), work.shape)
+        voted, passed, picked = (float(f"{share[r, t, k]:.3g}") for share in shares)
+        best = replace(self._variant(shape, int(t), int(k)), recall=float(self.recalls[r]))
+        return work[r, t, k], replace(best, voted=voted, passed=passed, picked=picked)
+
+    def _variant(self, shape: VoteShape, thinning: int, tables: int) -> ScanT:
+        thinned = self.thinnings[thinning]
+        return replace(
+            self.tables[tables],
+            planes=shape.planes,
+            read=shape.read,
+            sampled=thinned.sampled,
+            calibration=thinned.calibration,
         )
 
-    def _rough_counts_repay(self, pilot: Pilot) -> bool:
-        """Whether crediting all of a row's neighbours would be more work than its rough counts."""
-        if self.goal.recall:  # pairs that are to be listed cannot be sampled
-            return False
+    def _thinnings(self, pilot: Pilot) -> list[ScanT]:
+        """No thinning; and some, if crediting all neighbours is more work than rough counts."""
+        crediting = pilot.others.min(1).mean() * costs.PAIR_CREDITING
+        # Pairs that are to be listed cannot be sampled.
+        if self.goal.recall or crediting <= rough_count_work(self.scan.question):
+            return [self.scan]
+        calibrated = replace(self.scan, calibration=self.prediction.calibration)
+        sizes = [max(round(factor / self.error**2), 1) for factor in _THINNING_FACTORS]
+        return [self.scan, *(replace(calibrated, sampled=sampled) for sampled in sizes)]
+
+    def _tables(self) -> list[ScanT]:
+        """One bucket; and for each of the most promising shapes, a few numbers of tables."""
         question = self.scan.question
-        counting = costs.shared_sketches(question.shards) * rough_count_work(question)
-        return pilot.others.min(1).mean() * costs.PAIR_CREDITING > counting
-
-    def _curves(self, pilot: Pilot, rough_counts: bool) -> list[VisitOption]:
-        """Visiting every tile; the floor alone; and curves on top of it, from bold to cautious."""
-        zeros = np.zeros(pilot.others.size)
-        everything = VisitOption(None, 1.0, 1.0, variances=zeros, tempered=zeros, missed=zeros)
-        survey = TileSurvey.joined(pilot.tiles) if pilot.tiles else None
-        if survey is None or not survey.skippable:
-            return [everything]
-
-        rows_with_neighbours = np.unique(survey.hits.owner // self.prediction.ranges)
-        can_fit = len(rows_with_neighbours) >= INFORMED
+        if question.rows < _FEWEST_ROWS_FOR_TABLES:
+            return [self.scan]
         if self.goal.recall:
-            floor = self._half_of_the_misses(self.goal.recall)
+            miss_rates = [share * (1 - self.goal.recall) for share in _TABLE_MISSES_FOR_LISTS]
+        elif self.prediction.informed:
+            miss_rates = [share * self.error for share in _TABLE_MISSES_FOR_COUNTS]
         else:
-            floor = _COUNTING_FLOOR if can_fit else _UNINFORMED_FLOOR
-        own_share = 0.5 if self.goal.symmetric else 1
-        fitter = CurveFitter(survey, self.prediction.counts, self.error, own_share)
-        question = self.scan.question
-        rules = []
-        for gated in (False, True) if question.branches else (False,):
-            floor_alone = VisitRule(floor, (), gated, rarest(question))
-            rules.append(floor_alone)
-            if can_fit:
-                rules += fitter.curves(floor_alone, by_density=rough_counts)
-        options = [option for option in map(fitter.predict, rules) if _saves_enough(option)]
-        return [everything, *options]
+            miss_rates = [self._uninformed_miss_rate() / 4]
+        by_shape = [
+            [each for rate in miss_rates if (each := self._with_tables(shape, rate))]
+            for shape in _TABLE_SHAPES[question.metric.name]
+        ]
+        promising = sorted(filter(None, by_shape), key=lambda some: self._voting_work(some[0]))
+        return [self.scan, *(each for some in promising[:_SHAPES_COMBINED] for each in some)]
 
-    @staticmethod
-    def _half_of_the_misses(recall: float) -> float:
-        """The recall of each of two stages that together have this one, or a little more."""
-        return (1 + recall) / 2
+    def _with_tables(self, shape: TableShape, miss_rate: float) -> ScanT | None:
+        """With enough tables of this shape for each grade, unless that takes too many."""
+        in_one = self.prediction.collisions.least(shape)
+        grades = np.minimum(np.arange(GRADES), self.highest_grade)
+        miss_rates = np.minimum(miss_rate, np.take(_MOST_TABLE_MISSES, grades))
+        tables = np.ceil(np.log(miss_rates) / np.log1p(-in_one))
+        if tables[-1] > _MOST_TABLES:
+            return None
+        return replace(
+            self.scan,
+            tables=tuple(map(int, tables)),
+            sides=shape.sides,
+            hashes=shape.hashes,
+            table_recall=np.floor(1e6 * in_any_table(in_one, tables[0])).item() / 1e6,
+        )
+
+    def _voting_work(self, scan: ScanT) -> float:
+        """The work of hashing and of a usual vote, with these tables."""
+        buckets = self.prediction.shared_buckets(scan.table_shape, scan.tables)
+        usual = replace(scan, planes=_USUAL_SHAPE.planes, read=_USUAL_SHAPE.read)
+        return usual.work_with(
+            PairShares(buckets @ self.prediction.shares, 0, 0), self.goal.queries
+        )
+
+    def _uninformed_miss_rate(self) -> float:
+        """With hardly any dense rows to go by, assume DENSE neighbours, all at the threshold."""
+        return DENSE * self.error**2
 
     def _recalls(self) -> np.ndarray:
         """The recalls to try for the vote."""
-        if wanted := self.goal.recall:
-            # Alone, the vote may miss all that is allowed. With cells, it may miss half.
-            return np.array([wanted, self._half_of_the_misses(wanted)])
-        if self.prediction.informed:
-            loosest = _LOOSEST_MISS_RATE * self.error
-        else:  # assume the worst: DENSE neighbours, all at the threshold
-            loosest = DENSE * self.error**2
+        if wanted := self.goal.recall:  # the vote may miss what the tables leave it
+            return np.unique([wanted / each.table_recall for each in self.tables])
+        loosest = _LOOSEST_MISS_RATE * self.error
+        if not self.prediction.informed:
+            loosest = self._uninformed_miss_rate()
         miss_rates = _MISS_RATES[loosest >= _MISS_RATES][:_RECALLS_TRIED]
         return np.append((1 - miss_rates).round(6), 1.0)
 
-    def _lost_by_curves(self) -> np.ndarray:
-        return np.array([self.prediction.lost(option.missed) for option in self.curves])
-
-    def _allowed_curves(self) -> np.ndarray:
-        """Whether each curve skips few enough neighbours; it broadcasts over the combinations."""
-        prediction = self.prediction
-        if self.goal.recall:
-            # One line for each of `_recalls`. The floor lets visits miss half of what is allowed,
-            # but real neighbours need not lie in random directions, so the pilot must agree.
-            without_cells = [option.rule is None for option in self.curves]
-            with_cells = self._lost_by_curves() <= (1 - self.goal.recall) / 4
-            return np.array([without_cells, with_cells])[:, None]
-        hidden = np.array([prediction.hidden(option.missed) for option in self.curves])
-        allowed = hidden <= _MOST_HIDDEN * self.error
-        if not prediction.informed:
-            # Any row with a neighbour stands in for the dense rows that the pilot lacks.
-            allowed &= prediction.lacking * self._lost_by_curves() <= self.error / 5
-        return allowed
-
-    def _curve_penalties(self) -> np.ndarray:
-        """For each curve, the share by which its work counts for more, for what it skips."""
-        prediction = self.prediction
-        penalties = np.array(
-            [prediction.penalty(option.missed, option.variances) for option in self.curves]
-        )
-        if not self.goal.recall and not prediction.informed:
-            # One stray pair can be a hundredth of a sparse pilot's loss, so the limit on that loss
-            # is loose, and within it the loss has a price.
-            penalties += _LOSS_PRICE * self._lost_by_curves()
-        return penalties
-
-    def _meets_goal(self, vote: VoteOutcome) -> np.ndarray:
-        if self.goal.recall:
-            return self.allowed
+    def _meets_goal(self, vote: Outcome) -> np.ndarray:
+        if wanted := self.goal.recall:
+            needed = np.array([wanted / each.table_recall for each in self.tables])
+            return self.recalls[:, None, None] >= needed
         # The vote's weights, of up to 1 / recall, multiply the variance of the stages before it.
-        before = self.variances_before_vote / self.recalls[:, None, None, None]
-        errors = self.prediction.error(vote.variances[:, None, None] + before)
-        return self.allowed & (errors <= self.prediction.safety_factor * self.error)
+        before = self.thinned.variances[:, None] + self.met.variances
+        variances = vote.variances[:, None, None] + before / self.recalls[:, None, None, None]
+        return self.prediction.error(variances) <= self.prediction.safety_factor * self.error
 
-    def _work(self, scan: ScanParameters, vote: VoteOutcome) -> np.ndarray:
-        """For a row of `score`, whatever the use: a count should not depend on other queries."""
-        visited = np.array([option.visited for option in self.curves])
-        routed = np.array([option.rule is not None for option in self.curves])
-        entered = np.array([option.entered for option in self.curves])
-        pair = scan.pair_work()
-        checking = (vote.picked * pair.check)[..., None] * _share_of_candidates(visited)
-        crediting = (vote.near * costs.PAIR_CREDITING)[..., None]
-        each_pair = visited * pair.vote + routed * entered * pair.routing + (checking + crediting)
-        return self._sketching_work(scan, routed) + scan.question.rows * each_pair
-
-    def _sketching_work(self, scan: ScanParameters, routed: np.ndarray) -> np.ndarray:
-        """[thinning, curve]: the work of sketching a row, as often as it has to be."""
-        shards = scan.question.shards
-        cautious = self.curves[-1].rule
-        any_curve = cautious.curve if cautious else ()  # they all cost the same
-        work = []
-        for sampled in self.thinnings:
-            with_cells = replace(scan, sampled=sampled, curve=any_curve).hash_work()
-            without = replace(scan, sampled=sampled, curve=()).hash_work()
-            work.append(
-                np.where(routed, costs.shared_sketches(shards) * with_cells, (shards + 1) * without)
-            )
-        return np.array(work)
-
-
-def _saves_enough(option: VisitOption) -> bool:
-    has_idle_gates = option.rule and option.rule.gated and option.entered == 1
-    return option.visited <= _MOST_VISITED and not has_idle_gates
-
-
-def _share_of_candidates(visited: Any) -> Any:
-    """The share of the candidates that lie in this share of the tiles."""
-    return visited**_CONCENTRATION
+    def _crediting_work(self, vote: Outcome) -> np.ndarray:
+        rows = self.scan.question.rows
+        pairs = rows * (rows / 2 if self.goal.queries is None else self.goal.queries)
+        is_near = self.prediction.random.rdist <= self.scan.question.window.most
+        near = np.inner(vote.through * is_near, self.meeting)
+        return pairs * costs.PAIR_CREDITING * near.astype(float)

@@ -1,6 +1,6 @@
 """The vote: count, for all the rows of a tile at once, the planes on which each disagrees.
 
-Each row has a counter of _PLACES bits. The counters are sliced like the rows' own bits: one vector
+Each row has a counter of PLACES bits. The counters are sliced like the rows' own bits: one vector
 holds every row's ones, the next their twos, and so on. A tree of full adders sums planes into them.
 A counter starts at 255 - the row's limit, so it overflows just when the limit is passed.
 """
@@ -14,40 +14,33 @@ from numba.core import cgutils
 
 from lshdask.cpu.features import register_bytes
 from lshdask.cpu.simd import CACHE_LINE, I64, Emitter, emitted, operation
-from lshdask.methods.scan.knots import KNOTS
 
 ROUND = 32  # planes that one pass of the adder tree takes
 MOST_READ = 224  # the counters must hold any limit
-
-_PLACES = 8
-_BYTE = ir.IntType(8)
+PLACES = 8  # bits of a counter
 
 # The arguments of `vote`. Each array is followed by the places in it.
-_BITS, _CHOSEN, _READ, _MASKS, _LIMITS, _ENCLOSING, _MARKS = 0, 2, 4, 5, 7, 9, 11
+_BITS, _CHOSEN, _READ, _SPAN, _STARTS, _MARKS = 0, 1, 3, 4, 5, 7
 
 
 @operation
 def vote(
     _: Any,
     bits: Any,
-    tile_start: Any,
     chosen: Any,
     list_starts: Any,
     read: Any,
-    masks: Any,
-    mask_lines: Any,
-    limits: Any,
-    limits_line: Any,
-    enclosing: Any,
-    tile: Any,
+    span: Any,
+    starts: Any,
+    starts_line: Any,
     marks: Any,
     marks_line: Any,
 ) -> Any:
     """Mark in a line of `marks` the rows that are within their limits; say whether any is.
 
     `read` planes are listed from chosen[list_starts[0]] on. Meanwhile the list at list_starts[1] is
-    fetched, for a later call. Only the rows that are in both of the `mask_lines` take part. The
-    line of `limits` has one for each knot, and enclosing[tile] says which knots are a row's.
+    fetched, for a later call. Only the rows from span[0] to before span[1] take part. The
+    counters start as the PLACES lines of `starts` from `starts_line` on.
     """
 
     def body(e: Emitter) -> Any:
@@ -58,7 +51,7 @@ def vote(
         return e.b.icmp_unsigned("!=", e.b.bitcast(marked, whole), whole(0))
 
     i, two = types.intp, types.UniTuple(types.intp, 2)
-    arguments = bits, i, chosen, two, i, masks, two, limits, i, enclosing, i, marks, i
+    arguments = bits, chosen, two, i, two, starts, i, marks, i
     return types.boolean(*arguments), emitted(body)
 
 
@@ -74,8 +67,8 @@ class _Part:
         """Store the marks, and return them."""
         e, b = self.e, self.b
         self._start_counters()
-        masks = (self._load(_MASKS, b.extract_value(e.args[_MASKS + 1], n)) for n in range(2))
-        alive = cgutils.alloca_once_value(b, b.and_(*masks))
+        first, stop = (self._from(b.extract_value(e.args[_SPAN], n)) for n in range(2))
+        alive = cgutils.alloca_once_value(b, b.and_(first, b.not_(stop)))
         listed, later = (b.extract_value(e.args[_CHOSEN + 1], n) for n in range(2))
         depth = ROUND.bit_length() - 1
         with cgutils.for_range_slice(b, I64(0), e.args[_READ], I64(ROUND)) as (done, _):
@@ -93,30 +86,28 @@ class _Part:
     def _word_of(self, line: Any) -> Any:
         return self.b.add(self.b.mul(line, I64(CACHE_LINE // 8)), I64(self.first // 8))
 
-    def _load(self, array: int, line: Any) -> Any:
-        return self.e.load(array, self._word_of(line), self.words)
+    def _from(self, row: Any) -> Any:
+        """The bits of the tile's rows from this one on. It may lie outside the tile."""
+        b, lanes = self.b, self.words.count
+        zeros, ones, widths = (ir.Constant(self.words, [n] * lanes) for n in (0, -1, 64))
+        first_rows = ir.Constant(self.words, [8 * self.first + 64 * n for n in range(lanes)])
+        shifts = b.sub(self.e.splat(row, lanes), first_rows)
+        shifts = b.select(b.icmp_signed("<", shifts, zeros), zeros, shifts)
+        return b.select(b.icmp_unsigned("<", shifts, widths), b.shl(ones, shifts), zeros)
 
     def _start_counters(self) -> None:
-        """The 8 rows of a byte share a limit, so each bit of their start fills that byte."""
         e, b = self.e, self.b
-        bytes_ = ir.VectorType(_BYTE, register_bytes())
-        limits_start = b.mul(e.args[_LIMITS + 1], I64(KNOTS))
-        at_knots = e.load(_LIMITS, limits_start, ir.VectorType(_BYTE, KNOTS))
-        tile_start = b.mul(e.args[_ENCLOSING + 1], I64(2 * CACHE_LINE))
-        knots = (b.add(tile_start, I64(side + self.first)) for side in (0, CACHE_LINE))
-        lower, upper = (e.looked_up(at_knots, e.load(_ENCLOSING, at, bytes_)) for at in knots)
-        limits = b.select(b.icmp_unsigned(">", lower, upper), lower, upper)
-        for place in range(_PLACES):
-            bit = b.and_(limits, ir.Constant(bytes_, [1 << place] * bytes_.count))
-            start = b.sext(b.icmp_unsigned("==", bit, ir.Constant(bytes_, None)), bytes_)
-            self.counters.append(cgutils.alloca_once_value(b, b.bitcast(start, self.words)))
+        for place in range(PLACES):
+            line = b.add(e.args[_STARTS + 1], I64(place))
+            start = e.load(_STARTS, self._word_of(line), self.words)
+            self.counters.append(cgutils.alloca_once_value(b, start))
 
     def _carry(self, listed: Any, place: int) -> Any:
         """Add the next 2 ** place planes to the counters below `place`; return what overflows."""
         if place > 2:
             starts = listed, self.b.add(listed, I64(2 ** (place - 1)))
             return self._add(place - 1, *(self._carry(start, place - 1) for start in starts))
-        # At even places the query's bit is 1, so a row disagrees where its own is 0. Three planes
+        # At even places the voter's bit is 1, so a row disagrees where its own is 0. Three planes
         # are added apart from the counter, so that fewer steps have to wait for each other.
         w, x, y, z = (self._plane(self.b.add(listed, I64(n))) for n in range(4))
         ones, twos = self.e.full_add(w, x, z, negated=True)
@@ -130,5 +121,5 @@ class _Part:
     def _plane(self, listed: Any) -> Any:
         e, b = self.e, self.b
         position = b.zext(b.load(e.address(_CHOSEN, listed)), I64)
-        tile = e.address(_BITS, b.add(e.args[_BITS + 1], I64(self.first // 8)))
+        tile = e.address(_BITS, I64(self.first // 8))
         return b.load(b.bitcast(b.gep(tile, [position]), self.words.as_pointer()), align=8)

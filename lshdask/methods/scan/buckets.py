@@ -1,0 +1,153 @@
+"""Who votes on whom: for one table, the rows in order of their buckets, and each voter's range.
+
+The buckets are laid end to end and cut into tiles, so a small bucket wastes no tile of its own.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshdask.cpu.kernels import kernel
+from lshdask.cpu.simd import prefetch
+from lshdask.methods.candidates import TILE, u
+from lshdask.methods.scan.sketches import Sketches
+
+VISITORS = 4096  # voters that go through their tiles together, while their sketches stay in cache
+
+_AHEAD = 16  # rows between asking for an address and using it
+
+
+class Meeting(NamedTuple):
+    """Some voters and some rows, all of whose pairs have one level. Both are by position."""
+
+    voters: np.ndarray
+    rows: np.ndarray
+    level: int
+
+
+class Buckets(NamedTuple):
+    """A meeting in one table. A *place* is an index in `rows`."""
+
+    table: int
+    stride: np.float32  # 1 / the probability that thinning keeps a pair
+    rows: np.ndarray  # [place] positions, by bucket and then in their own order
+    voters: np.ndarray  # [v] positions, in the same order; each has some row to vote on
+    first: np.ndarray  # [v] the place of its first row
+    stop: np.ndarray  # [v] the place after its last
+    visits: np.ndarray  # [visit, 3]: a tile, its first voter, and the one after its last
+
+
+def meetings(
+    voters: Sketches, rows: Sketches, skipped: np.ndarray, least_grade: int
+) -> Iterator[Meeting]:
+    """Each pair of at least this grade, in just one meeting.
+
+    A voter passes over the first skipped[position] rows. A pair's grade is the higher of its two
+    rows', and its level is the lower.
+    """
+    is_graded, row_is_graded = voters.grades >= least_grade, rows.grades >= least_grade
+    by_grade = [(is_graded, np.ones_like(row_is_graded)), (~is_graded, row_is_graded)]
+    deepest = min(voters.levels.max(), rows.levels.max())
+    for level in range(deepest + 1):
+        by_level = [
+            (voters.levels == level, rows.levels >= level),
+            (voters.levels > level, rows.levels == level),
+        ]
+        for votes_by_grade, met_by_grade in by_grade:
+            for votes_by_level, met_by_level in by_level:
+                met = np.flatnonzero(met_by_grade & met_by_level)
+                if not len(met):
+                    continue
+                voting = np.flatnonzero(votes_by_grade & votes_by_level & (skipped <= met[-1]))
+                if len(voting):
+                    yield Meeting(voting, met, level)
+
+
+def in_buckets(
+    voters: Sketches,
+    rows: Sketches,
+    skipped: np.ndarray,
+    meeting: Meeting,
+    table: int,
+    part: tuple[float, float],
+) -> Buckets:
+    """Lay out a meeting, or the `part` of its votes between two shares, such as (0, 0.5)."""
+    row_keys = _sorted_keys(rows, meeting.rows, table, meeting.level)
+    is_the_same = voters is rows and np.array_equal(meeting.voters, meeting.rows)
+    keys = row_keys if is_the_same else _sorted_keys(voters, meeting.voters, table, meeting.level)
+
+    ranges = np.empty((3, len(keys)), np.int32)
+    count = _find_ranges(keys, row_keys, skipped, ranges)
+    positions, first, stop = (each[:count] for each in ranges)
+    stride = np.float32(2**meeting.level)
+    places = row_keys.astype(np.int32)  # the low half of each
+    return Buckets(table, stride, places, positions, first, stop, _visits(first, stop, part))
+
+
+def _sorted_keys(sketches: Sketches, positions: np.ndarray, table: int, level: int) -> np.ndarray:
+    keys = _keys(sketches.addresses, sketches.lots, positions, table, level)
+    if level or sketches.addresses.shape[1]:  # or else there is one bucket
+        keys.sort()
+    return keys
+
+
+@kernel
+def _keys(
+    addresses: np.ndarray, lots: np.ndarray, positions: np.ndarray, table: int, level: int
+) -> np.ndarray:
+    """int64: a bucket in the high half, and a position in the low one.
+
+    A bucket is an address, and then the `level` bits of a lot.
+    """
+    keys, tables = np.empty(len(positions), np.int64), addresses.shape[1]
+    for i in range(len(positions)):
+        position, address = positions[i], 0
+        if tables:
+            prefetch(addresses, positions[min(i + _AHEAD, len(positions) - 1)] * tables + table)
+            address = addresses[u(position), u(table)]
+        bucket = address << level | lots[u(position)] & ((1 << level) - 1)
+        keys[i] = bucket << 32 | position
+    return keys
+
+
+@kernel
+def _find_ranges(
+    keys: np.ndarray, row_keys: np.ndarray, skipped: np.ndarray, out: np.ndarray
+) -> int:
+    """For each voter with any row, write (position, first, stop) to a column. Count them."""
+    count, first, stop = 0, 0, 0
+    for i in range(len(keys)):
+        prefetch(skipped, keys[min(i + _AHEAD, len(keys) - 1)] & 0xFFFFFFFF)
+        bucket, position = keys[i] >> 32, keys[i] & 0xFFFFFFFF
+        least = bucket << 32 | skipped[u(position)]
+        while first < len(row_keys) and row_keys[u(first)] < least:
+            first += 1
+        while stop < len(row_keys) and row_keys[u(stop)] >> 32 <= bucket:
+            stop += 1
+        out[0, u(count)], out[1, u(count)], out[2, u(count)] = position, first, stop
+        count += first < stop
+    return count
+
+
+def _visits(first: np.ndarray, stop: np.ndarray, part: tuple[float, float]) -> np.ndarray:
+    """`Buckets.visits`. `first` and `stop` both ascend, so a tile's voters are consecutive."""
+    tiles = np.arange(-(-stop.max(initial=0) // TILE), dtype=np.int32)
+    begins = stop.searchsorted(tiles * TILE, side="right")
+    ends = first.searchsorted((tiles + 1) * TILE)
+    votes = np.maximum(ends - begins, 0)
+    share_before = (votes.cumsum() - votes) / max(votes.sum(), 1)
+    is_taken = (votes > 0) & (part[0] <= share_before) & (share_before < part[1])
+    tiles, begins, ends = tiles[is_taken], begins[is_taken], ends[is_taken]
+
+    # The voters of a tile with many are cut at multiples of VISITORS, and each run of them goes
+    # through all of its tiles before the next.
+    first_run = begins // VISITORS
+    runs = np.where(ends - begins > VISITORS, (ends - 1) // VISITORS - first_run + 1, 1)
+    owner = np.arange(len(tiles)).repeat(runs)
+    nth = np.arange(len(owner)) - (runs.cumsum() - runs)[owner]
+    run = first_run[owner] + nth
+    run_begins = np.maximum(run * VISITORS, begins[owner])
+    run_ends = np.where(nth == runs[owner] - 1, ends[owner], (run + 1) * VISITORS)
+    visits = np.column_stack([tiles[owner], run_begins, run_ends])
+    return visits[np.argsort(run, kind="stable")].astype(np.int64)
