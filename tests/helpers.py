@@ -17,15 +17,14 @@ from lshdask.hashing import family_name
 from lshdask.methods import registry
 from lshdask.methods.estimator import Question
 from lshdask.methods.median_of_means import median_of_means
-from lshdask.methods.scan.steps import SKIPPED
 from lshdask.runtime import tasks
 from lshdask.runtime.partials import Partials
 from lshdask.runtime.rows import Loaded
 
 ROOT = Path(__file__).parents[1]
 LSHDASK = [sys.executable, "-m", "lshdask"]
-# With these, few tiles are sure to be visited, so a fault in any probability shows in the totals.
-BOLD_VISITS = {"visit_floor": 0.002, "curve": (-2.4, 1.5, -0.1, 0.03)}
+# With so few tables many pairs never meet, so a fault in any probability shows in the totals.
+FEW_TABLES = {"tables": (5, 7, 9), "sides": 4, "hashes": 1}
 
 
 def command(*args, **options):
@@ -118,18 +117,9 @@ def estimate(estimator, rows, queries):
     for number, start in enumerate(range(0, len(rows.ids), step)):
         shard = Loaded.whole(rows.take(slice(start, start + step)))
         pivots = rows.take(slice(None, None, len(rows.ids) // 300 + 1))
-        layout = tasks.arrange(estimator, shard, number, pivots) if estimator.arranges else None
-        tables = tasks.build(estimator, shard, number, pivots, layout)
+        tables = tasks.build(estimator, shard, number, pivots)
         sums = sums + shard_sums(estimator, shard.rows, tables, queries)
     return median_of_means(sums).count[:, 0]
-
-
-def drawn_steps(scan, table, sketched):
-    """[tile, query]: the step of each visit that `scan` draws, or SKIPPED."""
-    steps = np.full((len(table.bits), len(sketched.places)), SKIPPED, np.uint8)
-    for first, queries, some in scan._visits(table, sketched):
-        steps[first : first + len(some), queries] = some[:, : len(queries)]
-    return steps
 
 
 def totals_over_seeds(vectors, span, metric="angle", shards=1, seeds=24, adjust=None, **options):
@@ -163,3 +153,13 @@ def pair_at(degrees, dimensions=16):
     angle = np.radians(degrees)
     frame = np.linalg.qr(np.random.default_rng(7).standard_normal((dimensions, 2)))[0]
     return np.array([[1, 0], [np.cos(angle), np.sin(angle)]]) @ frame.T
+
+
+def unit(vectors):
+    return np.float32(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
+
+
+def turned(vectors, towards, degrees):
+    """Each unit vector, turned by an angle towards another."""
+    aside = unit(towards - (towards * vectors).sum(1, keepdims=True) * vectors)
+    return unit(np.cos(np.radians(degrees)) * vectors + np.sin(np.radians(degrees)) * aside)

@@ -20,7 +20,16 @@ from lshdask.hashing.byte_planes import BytePlanes
 from lshdask.hashing.projections import ACHash, Dense, DHHash
 from lshdask.methods.candidates import TILE
 from lshdask.methods.codes import Coder, largest
-from lshdask.methods.estimator import BLOCK, Pairs, Question, credit, keep_near
+from lshdask.methods.estimator import (
+    BLOCK,
+    EVERYTHING,
+    Fitting,
+    Pairs,
+    Question,
+    Share,
+    credit,
+    keep_near,
+)
 from lshdask.methods.exact import Exact
 from lshdask.methods.paper.marks import Marks
 from lshdask.methods.scan.estimator import Scan
@@ -95,7 +104,7 @@ def _projections() -> Fitted:
 
     dense = Dense(512, 512, rng)
     in_floats = each_vector(dense, 512)
-    in_bytes = each_vector(BytePlanes(dense.planes, np.zeros(512, np.float32), 0), 512)
+    in_bytes = each_vector(BytePlanes(dense.planes, np.zeros(512, np.float32), 0, rng), 512)
     yield "DENSE_PRODUCT_RATE", dense.planes.size / in_floats
     yield "BYTE_PLANES_SPEEDUP", in_floats / in_bytes
 
@@ -112,8 +121,8 @@ def _sketches() -> Fitted:
     for planes, dimensions in shapes:
         question, rows = _random_shard(dimensions, TILE)
         scan = Scan(question, 1, planes, read=64, recall=0.9)
-        sketcher = scan.build(rows, np.random.default_rng(0), None, None).sketcher
-        sketching = _nanoseconds(partial(sketcher.fill, rows, sketcher.empty(TILE)))
+        sketcher = scan.build(rows, np.random.default_rng(0), Fitting()).sketcher
+        sketching = _nanoseconds(partial(sketcher.sketch, rows))
         projecting = _nanoseconds(partial(sketcher.family.margins, rows.vectors))
         times.append((sketching - projecting) / TILE)
     yield from zip(("SKETCH_PLANE", "SKETCH_FLOAT"), _fit(shapes, times))
@@ -124,10 +133,10 @@ def _votes() -> Fitted:
     terms, times = [], []
     for planes, read in product((512, 1024, 2048), (64, 128, 224)):
         scan = Scan(question, 1, planes, read, recall=0.9)
-        table = scan.build(rows, np.random.default_rng(0), None, None)
-        elapsed = _nanoseconds_for_all(scan.own_pairs, table, rows, range(BLOCK))
+        table = scan.build(rows, np.random.default_rng(0), Fitting())
+        elapsed = _nanoseconds_for_all(scan.own_pairs, table, rows, EVERYTHING)
         terms.append((1, read, read * planes))
-        times.append(elapsed / (BLOCK * len(table.bits)))
+        times.append(elapsed / (_ROWS**2 / 2 / TILE))
     fixed, each_plane, growth = _fit(terms, times)
     yield "VOTE_TILE", fixed
     yield "VOTE_PLANE", each_plane
@@ -158,12 +167,12 @@ def _neighbours() -> Fitted:
 
     question, rows = _random_shard(_DIMENSIONS[0], _ROWS // 8, most=170)  # all are neighbours
     scan = Scan(question, 1, planes=128, read=32, recall=0.9)
-    table = scan.build(rows, np.random.default_rng(0), None, None)
+    table = scan.build(rows, np.random.default_rng(0), Fitting())
     sums, ranges = np.zeros((question.rows, 1, 2), np.int64), question.ranges.rdists
 
     def count() -> int:
         found = 0
-        for pairs in scan.own_pairs(table, rows, range(TILE)):
+        for pairs in scan.own_pairs(table, rows, Share(0, 4)):
             credit(sums, pairs, False, rows.copies, ranges)
             credit(sums, pairs, True, rows.copies, ranges)
             found += len(pairs.query)

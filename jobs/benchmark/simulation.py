@@ -49,7 +49,7 @@ def _sleep(kind: str, work: float) -> None:
     _SLEPT[kind].append(work * _PLAN["pace"])
 
 
-def _load(rows: PackedRows, metric: Any) -> None:
+def _load(rows: PackedRows, metric: Any, threads: int) -> None:
     _sleep("building", _PLAN["building"])
 
 
@@ -57,7 +57,7 @@ def _nothing(*_: Any) -> None:
     return None
 
 
-def _meet(assignment: tasks.Assignment, queries: Any, held: list, homes: list) -> tasks.Parts:
+def _meet(assignment: tasks.Assignment, queries: Any, held: list) -> tasks.Parts:
     batch = assignment.batch
     _sleep("batches", sum(_PLAN["work"][shard, batch.queries, batch.own] for shard, *_ in held))
     line = assignment.reduction.empty(1)
@@ -94,7 +94,7 @@ def simulation(setting: Setting) -> None:
     _PLAN["pace"] = CPU_COUNT * facts["timings"]["count"] / counted / hurry
     size = default_shard_rows(_ROWS, 4 * facts["dimensions"], _MEMORY)
     method = replace(method, question=replace(method.question, rows=_ROWS, shard_rows=size))
-    fakes = {"load": _load, "arrange": _nothing, "build": _nothing, "meet": _meet, "merge": _merge}
+    fakes = {"load": _load, "build": _nothing, "meet": _meet, "merge": _merge}
     with dask.config.set(_QUIET), ExitStack() as stack:
         stack.enter_context(patch.multiple(tasks, **fakes))  # type: ignore[call-overload]
         # A real limit would make Dask pause them all, as they share one process.

@@ -340,6 +340,24 @@ def rdists_across(
 
 
 @operation
+def spread(_: Any, values: Any, i: Any, signs: Any, width: Any) -> Any:
+    """Rotate the row values[i] in place: by `signs`, then by a Hadamard transform of each WIDTH."""
+
+    def body(e: Emitter) -> None:
+        b, width = e.b, e.args[3]
+        with cgutils.for_range_slice(b, I64(0), width, I64(WIDTH)) as (k, _):
+            at = b.add(b.mul(e.args[1], width), k)
+            x = b.fmul(e.load(0, at, FLOATS), e.load(2, k, FLOATS))
+            for bit in (1, 2, 4, 8):
+                partners = e.lanes(x, x, [lane ^ bit for lane in range(WIDTH)])
+                turns = ir.Constant(FLOATS, [-1 if lane & bit else 1 for lane in range(WIDTH)])
+                x = b.fadd(partners, b.fmul(x, turns))
+            e.store(0, at, b.fmul(x, ir.Constant(FLOATS, [WIDTH**-0.5] * WIDTH)))
+
+    return types.none(values, types.intp, signs, types.intp), emitted(body)
+
+
+@operation
 def butterfly(_: Any, lines: Any, i: Any, j: Any) -> Any:
     """Replace lines i and j, of WIDTH floats each, by their sum and their difference."""
 

@@ -1,25 +1,33 @@
-"""Gaussian projections of centred vectors, worked out in bytes."""
+"""Gaussian projections of centred vectors, worked out in bytes.
+
+A vector with one large value would lose most of the others to rounding. So vectors and planes are
+first turned by the same rotation, which spreads each value over WIDTH and changes no projection.
+"""
 
 import numpy as np
 
 from lshdask.cpu.kernels import kernel
 from lshdask.cpu.products import PEAK, Panel, products
-from lshdask.cpu.simd import aligned, dot, peak, to_bytes
+from lshdask.cpu.simd import aligned, dot, peak, spread, to_bytes
 
 # A projection is normal, with a deviation of at most their product: 16 bits hold 6.5 of those.
 _DEVIATION, _LONGEST = 5, 1000
-_NOISE = 4e-4  # the share of a cosine that rounding may take, which moves a count by less
 
 
 class BytePlanes:
     """Projects vectors after taking out the share `taken` of their component along `centre`."""
 
-    def __init__(self, planes: np.ndarray, centre: np.ndarray, taken: float) -> None:
-        rounded = np.zeros((planes.shape[1], len(centre)), np.int8)
-        rounded[:, : len(planes)] = np.rint(_DEVIATION * planes.T)
-        self.panel, self.centre, self.taken = Panel(rounded), centre, np.float32(taken)
+    def __init__(
+        self, planes: np.ndarray, centre: np.ndarray, taken: float, rng: np.random.Generator
+    ) -> None:
+        self.centre, self.taken = centre, np.float32(taken)
+        self.signs = rng.choice(np.float32([-1, 1]), len(centre))
+        turned = np.zeros((planes.shape[1], len(centre)), np.float32)
+        turned[:, : len(planes)] = planes.T
+        _spread_each(turned, self.signs)
+        self.panel = Panel(np.rint(_DEVIATION * turned).astype(np.int8))
         # Under half a unit for each plane, so that margins are never 0 and never tie.
-        self.nudges = np.linspace(-0.5, 0.5, len(rounded) + 2, dtype=np.float32)[1:-1]
+        self.nudges = np.linspace(-0.5, 0.5, len(turned) + 2, dtype=np.float32)[1:-1]
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Margins, each vector's on a scale of its own on which the deviation is about 1."""
@@ -31,20 +39,17 @@ class BytePlanes:
     def dots(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """int16 projections [vector, plane], and what scales each vector's to a deviation of 1.
 
-        There may be more columns than planes. A vector with a few large values has a short code,
-        much of which is rounding. What the rounding left out is then coded and projected too.
+        There may be more columns than planes.
         """
-        count, width = vectors.shape
-        codes, rests = aligned((2, count, width), np.int8)
-        scales = np.empty(count, np.float32)
-        is_rough = np.empty(count, np.bool_)
-        gain = np.float32(min(2 * PEAK, _LONGEST / np.sqrt(width / 12)))  # of what was left out
-        _encode(vectors, self.centre, self.taken, gain, codes, rests, scales, is_rough)
-        dots = products(self.panel, codes)
-        if is_rough.any():
-            left_out = products(self.panel, rests[is_rough])
-            dots[is_rough] += np.rint(left_out / gain).astype(np.int16)
-        return dots, scales
+        codes, scales = aligned(vectors.shape, np.int8), np.empty(len(vectors), np.float32)
+        _encode(vectors, self.centre, self.taken, self.signs, codes, scales)
+        return products(self.panel, codes), scales
+
+
+@kernel
+def _spread_each(vectors: np.ndarray, signs: np.ndarray) -> None:
+    for i in range(len(vectors)):
+        spread(vectors, i, signs, len(signs))
 
 
 @kernel
@@ -52,29 +57,21 @@ def _encode(
     vectors: np.ndarray,
     centre: np.ndarray,
     taken: float,
-    gain: float,
+    signs: np.ndarray,
     codes: np.ndarray,
-    rests: np.ndarray,
     scales: np.ndarray,
-    is_rough: np.ndarray,
 ) -> None:
-    """Code each vector. Where that `is_rough`, `rests` gets what it left out, times `gain`."""
     width = vectors.shape[1]
-    work = np.zeros((1, width), np.float32)
-    moved = work[0]
+    moved = np.empty(width, np.float32)
     for i in range(len(vectors)):
         along = taken * dot(vectors, i, centre, 0, width)
         for k in range(width):
             moved[k] = vectors[i, k] - along * centre[k]
-        length = np.sqrt(dot(work, 0, work, 0, width))
+        spread(moved, 0, signs, width)
+        length = np.sqrt(dot(moved, 0, moved, 0, width))
         scale = np.float32(min(PEAK / peak(moved, width), _LONGEST / length))
         to_bytes(moved, scale, np.float32(PEAK), codes, i * width, width)
         scales[i] = 1 / (_DEVIATION * scale * length)
-        is_rough[i] = width / 12 > _NOISE * (scale * length) ** 2
-        if is_rough[i]:
-            for k in range(width):
-                moved[k] = moved[k] * scale - np.float32(codes[i, k])
-            to_bytes(moved, gain, np.float32(PEAK), rests, i * width, width)
 
 
 @kernel

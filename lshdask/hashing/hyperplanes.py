@@ -32,7 +32,7 @@ class Hyperplanes(Projected):
         self.bytes = None
         if draw.rounded and rounds_to_bytes(draw.name, draw.dimensions):
             assert isinstance(self.project, Dense)
-            self.bytes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT)
+            self.bytes = BytePlanes(self.project.planes, self.centre, 1 - _LEFT, rng)
 
     def whole_margins(self, vectors: np.ndarray) -> np.ndarray:
         if self.bytes:

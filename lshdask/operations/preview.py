@@ -1,7 +1,8 @@
 """`dedupe --preview`: the share of rows that each of a ladder of thresholds would drop.
 
 Identical rows are counted exactly. Of the distinct rows, a random sample is followed to the fates
-that an exact `dedupe` would give them.
+that an exact `dedupe` would give them. Where rows form long chains, as the frames of a video do, a
+fate can hang on most of the table. Then `dedupe` itself is run, if the table is small enough.
 """
 
 from dataclasses import replace
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from lshdask.core.options import Ranges
+from lshdask.core.options import Options, Ranges
 from lshdask.methods.estimator import PIVOTS
 from lshdask.methods.nearest import firsts, rdists_between
 from lshdask.operations.copies import find_copies
+from lshdask.operations.deduplicating import dedupe
 from lshdask.operations.earlier_rows import earlier_rows
 from lshdask.operations.fates import Fates
-from lshdask.operations.listing import PAIR
+from lshdask.operations.listing import PAIR, TooManyPairs
 from lshdask.operations.queries import KNearest, NeighbourList
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import draw_among
@@ -34,6 +36,10 @@ _RADIUS_ROWS = 300
 _MOST_ROUNDS = 6
 _ROUND_ROWS = PIVOTS  # so that the first round takes the whole sample
 
+_MOST_UNDECIDED = 0.02  # of the sample, for its share to be given
+_MOST_VALUES = 2**27  # in a table that is deduplicated in full where more are undecided
+_RECALL, _MOST_PAIRS = 0.995, 20_000_000  # of such a run
+
 _TAIL = 0.025  # on each side of a 95% interval
 _EXAMPLES = 3  # for each threshold
 _STAGE = "Previewing"
@@ -42,7 +48,7 @@ _STAGE = "Previewing"
 class Rung(NamedTuple):
     """What `dedupe` would do at one threshold. Shares are of all the table's rows."""
 
-    share: float
+    share: float | None  # None if it is not known to a few points
     low: float
     high: float
     undecided: int  # sampled rows whose fate was not found
@@ -70,11 +76,22 @@ def preview(run: Run, given: list[float]) -> Preview:
 
     rungs = []
     tighter_rdist = -np.inf
-    for fates, rdist in zip(_follow(run, rows, sample.tolist()), ladder.rdists[:, 1]):
+    can_run_in_full = store.rows * store.dimensions <= _MOST_VALUES
+    each_range = _follow(run, rows, sample.tolist())
+    for fates, span, rdist in zip(each_range, ladder.spans, ladder.rdists[:, 1]):
         dropped = _dropped_pairs(run, fates, sample.tolist())
         undecided = len(fates.undecided(sample.tolist()))
         of_distinct = _estimate(len(dropped), undecided, len(sample), len(rows))
         share, low, high = ((identical + of_distinct * len(rows)) / store.rows).tolist()
+        if undecided > _MOST_UNDECIDED * len(sample):
+            share = None
+        if share is None and can_run_in_full:
+            try:
+                dropped, high = _in_full(run, span)
+                share = low = len(dropped) / store.rows
+                undecided = 0
+            except TooManyPairs:  # and so it would be at any wider threshold
+                can_run_in_full = False
         examples = _farthest(dropped[dropped["rdist"] > tighter_rdist])
         rungs.append(Rung(share, low, high, undecided, examples))
         tighter_rdist = rdist
@@ -127,6 +144,19 @@ def _estimate(dropped: int, undecided: int, sampled: int, population: int) -> np
     low = betaincinv(dropped, sampled - dropped + 1, _TAIL) if dropped else 0
     high = betaincinv(most + 1, sampled - most, 1 - _TAIL) if most < sampled else 1
     return np.array([shares[0], low, high])
+
+
+def _in_full(run: Run, span: tuple[float, float]) -> tuple[np.ndarray, float]:
+    """Type PAIR: every row that `dedupe` drops. And the share that it could, had it missed none."""
+    question = replace(run.question, ranges=replace(run.question.ranges, spans=(span,)))
+    run = replace(run, question=question, options=Options(seed=question.seed))
+    estimator, drops, _ = dedupe(run, np.arange(run.store.rows), _RECALL, _MOST_PAIRS)
+    dropped = np.flatnonzero(~drops.keep)
+    pairs = np.zeros(len(dropped), PAIR)
+    pairs["row"] = dropped
+    pairs["other"] = drops.kept_by[dropped]
+    pairs["rdist"] = drops.rdists[dropped]
+    return pairs, min(len(dropped) / (estimator.floor or 1) / run.store.rows, 1)
 
 
 def _dropped_pairs(run: Run, fates: Fates, sample: list[int]) -> np.ndarray:

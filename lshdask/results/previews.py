@@ -24,7 +24,7 @@ def ladder_table(preview: Preview) -> pa.Table:
         cosines = np.cos(np.radians(thresholds)).round(_COSINE_DECIMALS)
         columns = {"cosine": cosines, "angle": thresholds}
     for name in ("share", "low", "high"):
-        columns[name] = np.array([getattr(rung, name) for rung in preview.rungs])
+        columns[name] = np.array([getattr(rung, name) for rung in preview.rungs], float)
     return pa.table(columns)
 
 
@@ -74,6 +74,8 @@ def _flag(metric: str, threshold: float) -> str:
 
 def _share_text(rung: dict[str, Any], rows: int) -> str:
     share, low, high = rung["share"], rung["low"], rung["high"]
+    if share is None:
+        return f"drops from {low:.0%} to {high:.0%}; too many rows form chains for a closer figure"
     if low == high:
         return f"drops {share:.1%}: {share * rows:,.0f} of {rows:,} rows"
     interval = f"{low:.1%} to {high:.1%}"

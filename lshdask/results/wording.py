@@ -117,21 +117,23 @@ def method_text(facts: dict[str, Any]) -> str:
     numbers = {name: value for name, value in parameters if isinstance(value, int | float)}
     if method == "exact":
         return "exact: each query was compared with every row."
-    if method == "scan" and "gap" in numbers:
-        return f"scan: {_cells_text(numbers)}."
+    if "gap" in numbers:
+        return f"{method}: {_cells_text(numbers)}."
     if method == "scan":
-        return f"scan: {_scan_text(numbers, facts['rows'])}."
+        return f"scan: {_scan_text(facts['parameters'], numbers, facts['rows'])}."
     if method in _SAMPLED_FROM:
         return f"{method}: {_sampling_text(method, numbers)}."
     return method
 
 
-def _scan_text(numbers: dict[str, float], rows: int) -> str:
-    """`visited` and `picked` are the shares of all rows that the pilot expected at each stage."""
+def _scan_text(parameters: dict[str, Any], numbers: dict[str, float], rows: int) -> str:
+    """`picked` is the share of all rows that the pilot expected to be measured."""
     compared = "rows"
-    if "visited" in numbers:
-        share = numbers["visited"]
-        compared = "every row" if share >= 1 else f"about {_percent(share)} of the rows"
+    if numbers.get("hashes"):
+        tables = parameters["tables"][0]
+        compared = f"the rows that share its bucket in any of {tables} hash tables,"
+    elif "hashes" in numbers:
+        compared = "every row"
     measured = "the likely neighbours"
     if numbers.get("picked", 0) * rows >= 1:
         measured += f", about {_percent(numbers['picked'])} of all rows,"

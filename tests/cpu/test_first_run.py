@@ -60,8 +60,8 @@ def test_collecting_equals_plain_numpy(own, coded):
 @pytest.mark.parametrize("back", [False, True])
 def test_crediting_equals_plain_numpy(back):
     places = RNG.integers(50, size=(2, 2000), dtype=np.int32)
-    rdists, weights, shared = RNG.random((3, 2000), np.float32)
-    pairs = Pairs(*places, rdists, 1 / weights, shared)
+    rdists, weights = RNG.random((2, 2000), np.float32)
+    pairs = Pairs(*places, rdists, 1 / weights)
     copies = RNG.integers(-3, 2000, size=50, dtype=np.int32)
     ranges = np.float32([[0, 0.5], [0.3, 0.9]])
     sums = np.zeros((2, 50, 2, 2), np.int64)
@@ -74,7 +74,7 @@ def test_crediting_equals_plain_numpy(back):
 def test_the_second_process_compiles_for_the_types_that_a_run_has():
     vectors = clustered(600, 96)
     rows, scan = prepared(vectors), Scan(question(vectors, 55), 1, 128, 32, 0.9)
-    list(scan.pairs(scan.build(rows, RNG, None, None), rows, rows))
+    list(scan.pairs(scan.build(rows, RNG, estimator.Fitting()), rows, rows))
     before = list(scan_tiles.signatures)
     compiling.compile_kernels()
     assert scan_tiles.signatures == before

@@ -8,12 +8,13 @@ import sys
 import numpy as np
 import pytest
 from distributed.protocol import deserialize_bytes, serialize_bytes
-from helpers import BOLD_VISITS, ROOT, clustered, prepared, question
+from helpers import FEW_TABLES, ROOT, clustered, prepared, question
 
 from lshdask.cpu import products
 from lshdask.cpu.features import has_feature
 from lshdask.cpu.products import Panel
 from lshdask.cpu.simd import CACHE_LINE
+from lshdask.methods.estimator import Fitting
 from lshdask.methods.nearest import joined
 from lshdask.methods.scan.estimator import Scan
 
@@ -50,13 +51,13 @@ def test_every_twin_agrees_on_a_lesser_cpu(cpu):
 
 @pytest.fixture(scope="module")
 def scanned():
-    """A table with byte planes, cells and rough counts, which all use panels; and its pairs."""
+    """A table with byte planes, tables and rough counts, which all use panels; and its pairs."""
     vectors = clustered(2000, 96)
     rows, rng = prepared(vectors), np.random.default_rng(0)
     pivots = rows.take(np.arange(0, 2000, 5))
     queries = rows.take(np.arange(300))
-    scan = Scan(question(vectors, 55), 1, 128, 32, 0.9, sampled=10, **BOLD_VISITS)
-    table = scan.build(rows, rng, pivots, scan.arrange(rows, rng, pivots))
+    scan = Scan(question(vectors, 55), 1, 128, 32, 0.9, sampled=10, **FEW_TABLES)
+    table = scan.build(rows, rng, Fitting(pivots))
     pairs = joined(scan.pairs(table, rows, queries))
     assert table.sketcher.family.bytes and len(pairs.query) > 1000
     return scan, table, rows, queries, pairs
@@ -82,7 +83,7 @@ def test_a_table_packed_for_other_lanes_is_packed_again(scanned, monkeypatch, se
     moved, panel = loads(sent)
     assert np.array_equal(panel.packed, planes.panel.packed)
     assert_same_pairs(joined(scan.pairs(moved, rows, queries)), expected)
-    for array in (panel.packed, moved.bits, moved.sketches.chosen, moved.sketches.codes):
+    for array in (panel.packed, moved.sketches.signs, moved.sketches.chosen, moved.sketches.codes):
         assert array.ctypes.data % CACHE_LINE == 0
 
 

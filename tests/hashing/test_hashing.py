@@ -89,8 +89,10 @@ def test_byte_planes_equal_plain_numpy():
     )
     centre = vectors.mean(0) / np.linalg.norm(vectors.mean(0))
     moved = vectors - np.outer(0.9 * vectors @ centre, centre)
-    expected = moved[:, :100] @ np.rint(5 * planes) / 5 / np.linalg.norm(moved, axis=1)[:, None]
-    assert BytePlanes(planes, centre, 0.9)(vectors) == pytest.approx(expected, abs=0.06)
+    expected = moved[:, :100] @ planes / np.linalg.norm(moved, axis=1)[:, None]
+    errors = BytePlanes(planes, centre, 0.9, np.random.default_rng(0))(vectors) - expected
+    # A plane is rounded to a fifth of its deviation, which adds 0.2 / √12 = 0.058 to a margin.
+    assert errors.std() < 0.065
 
 
 def test_parity_margins_equal_plain_numpy():

@@ -8,7 +8,7 @@ from lshdask.core.metrics import METRICS
 from lshdask.core.options import Options
 from lshdask.methods import registry
 from lshdask.methods.density import RoughCounter
-from lshdask.methods.estimator import ONE, Pairs, credit, keep_near, without_self
+from lshdask.methods.estimator import ONE, Pairs, Share, credit, keep_near, without_self
 from lshdask.methods.exact import Exact
 from lshdask.methods.nearest import joined
 from lshdask.methods.pairwise import Pairwise
@@ -18,7 +18,7 @@ def random_pairs(count, queries, rows):
     rng, pairs = np.random.default_rng(0), Pairs.empty(count)
     pairs.query[:], pairs.row[:] = rng.integers(queries, size=count), rng.integers(rows, size=count)
     pairs.rdist[:] = rng.integers(6, size=count)  # whole, so that some lie on the ends of ranges
-    pairs.weight[:], pairs.shared[:] = rng.uniform(1, 9, (2, count))
+    pairs.weight[:] = rng.uniform(1, 9, count)
     return pairs
 
 
@@ -33,10 +33,10 @@ def test_crediting_equals_plain_numpy(back):
     credit(sums, pairs, back, copies, ranges)
 
     places, others = (pairs.row, pairs.query) if back else (pairs.query, pairs.row)
-    w, c, shared = np.float64(pairs.weight), copies[others], 0 if back else pairs.shared
+    w, c = np.float64(pairs.weight), copies[others]
     for r, (least, most) in enumerate(ranges):
         inside = (least <= pairs.rdist) & (pairs.rdist <= most)
-        for n, terms in enumerate([w * c, w * abs(c) * (abs(c) * (w - 1) + shared)]):
+        for n, terms in enumerate([w * c, w * c**2 * (w - 1)]):
             expected = np.bincount(places, terms * inside, 20)
             assert sums[:, r, n] / ONE == pytest.approx(expected, abs=1e-4)
 
@@ -67,11 +67,11 @@ def test_blocks_of_rdists_equal_plain_numpy(metric, queries):
 def test_exact_pairs_within_a_shard_equal_plain_numpy(metric):
     vectors, most = for_metric(metric, 500)
     exact = Exact(question(vectors, most, metric), 1)
-    pairs = joined(exact.own_pairs(None, prepared(vectors, metric), range(100, 300)))
+    shares = (exact.own_pairs(None, prepared(vectors, metric), Share(n, 3)) for n in range(3))
+    pairs = joined(pairs for share in shares for pairs in share)
     found = np.zeros((500, 500))
     np.add.at(found, (pairs.query, pairs.row), pairs.weight)
     expected = np.triu(distances(vectors, vectors, metric) <= most, 1)
-    expected[:100] = expected[300:] = False
     assert np.array_equal(found, expected)
 
 

@@ -123,7 +123,7 @@ def test_two_processes_give_the_same_records(scanned):
 
 def test_a_stopped_search_goes_on(index, scanned, monkeypatch, tmp_path):
     search = partial(index.knn, k=K, method="scan", output=tmp_path / "knn.parquet")
-    assert interrupt(monkeypatch, search, stage="Searching by scan", after=1)
+    assert interrupt(monkeypatch, search, stage="Searching by cells", after=1)
     table = search()
     assert table.attrs["lshdask"]["batches_resumed"] and table.equals(scanned)
     assert os.listdir(tmp_path) == ["knn.parquet"]

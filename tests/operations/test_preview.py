@@ -81,13 +81,22 @@ def test_a_row_whose_earlier_neighbour_is_dropped_is_not_counted(ingest):
     assert table["share"][0.99] == 0 < table["high"][0.99] < 0.005
 
 
-def test_a_chain_too_long_to_follow_widens_the_interval(ingest):
-    vectors = arc(np.linspace(0, 170, 4000))
-    table = preview(ingest(vectors), angle=0.06)
-    assert table.attrs["lshdask"]["ladder"][0]["undecided"] > 0
-    apart = np.abs(np.subtract.outer(*[np.linspace(0, 170, 4000)] * 2))
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_long_chain_gets_a_figure_that_is_good_to_a_few_points_or_none(
+    ingest, monkeypatch, is_large
+):
+    if is_large:
+        monkeypatch.setattr("lshdask.operations.preview._MOST_VALUES", 0)
+    degrees = np.linspace(0, 170, 3000)
+    table = preview(ingest(arc(degrees)), angle=0.08)
+    apart = np.abs(np.subtract.outer(degrees, degrees))
     for record in table.itertuples():
-        assert record.low <= 1 - kept_by_numpy(apart, record.angle).mean() <= record.high
+        truth = 1 - kept_by_numpy(apart, record.angle).mean()
+        assert record.low - 1e-9 <= truth <= record.high + 1e-9
+        assert np.isnan(record.share) or abs(record.share - truth) < 0.03
+    assert table["share"].isna().any() == is_large
+    words = dict(summary(table.attrs["lshdask"]))["--angle 0.08"]
+    assert ("too many rows form chains" in words) == is_large
 
 
 def test_the_words_show_where_a_pair_differs(ingest, tmp_path):

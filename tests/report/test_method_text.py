@@ -13,15 +13,15 @@ def sentence(method, **parameters):
 
 
 @pytest.mark.parametrize(
-    ("visited", "picked", "compared", "measured"),
+    ("hashes", "picked", "compared", "measured"),
     [
-        (0.4812, 0.00954, "about 48% of the rows", "0.95%"),
-        (1.0, 0.0000123, "every row", "0.0012%"),
-        (0.1, 1.0, "about 10% of the rows", "100%"),
+        (2, 0.00954, "the rows that share its bucket in any of 14 hash tables,", "0.95%"),
+        (0, 0.0000123, "every row", "0.0012%"),
+        (0, 1.0, "every row", "100%"),
     ],
 )
-def test_scan_gives_its_shares_as_percentages(visited, picked, compared, measured):
-    assert sentence("scan", visited=visited, picked=picked) == (
+def test_scan_gives_its_shares_as_percentages(hashes, picked, compared, measured):
+    assert sentence("scan", hashes=hashes, tables=[14, 20, 31], picked=picked) == (
         f"scan: each query was compared with {compared} by hash bits, "
         f"and the likely neighbours, about {measured} of all rows, were measured."
     )

@@ -83,13 +83,13 @@ def test_a_digest_follows_every_field_and_every_value():
         digest(object())
 
 
-def test_each_seed_shard_and_group_has_planes_of_its_own():
+def test_each_seed_and_group_has_planes_of_its_own():
     vectors = clustered(200)
 
     def planes(seed, shard):
         scan = Scan(question(vectors, 55, seed=seed), groups=2, planes=64, read=32, recall=0.9)
         tables = tasks.build(scan, Loaded.whole(prepared(vectors)), shard, None)
-        return [table.bits.tobytes() for table in tables]
+        return [table.sketches.signs.tobytes() for table in tables]
 
-    assert planes(0, 0) == planes(0, 0)
-    assert len({*planes(0, 0), *planes(1, 0), *planes(0, 1)}) == 6
+    assert planes(0, 0) == planes(0, 1)
+    assert len({*planes(0, 0), *planes(1, 0)}) == 4

@@ -15,8 +15,7 @@ import numpy as np
 from lshdask.cpu.kernels import kernel
 from lshdask.cpu.products import Panel, products, safe_length
 from lshdask.methods.codes import LENGTH, STEP, Codes, empty_codes, encode
-from lshdask.methods.directions import direction_length
-from lshdask.methods.k_means import nearest_centroids, train_centroids
+from lshdask.methods.knn.k_means import direction_length, nearest_centroids, train_centroids
 
 NEAREST_CELLS = 6  # that every query visits, at the least
 

@@ -6,7 +6,7 @@ from helpers import clustered, prepared, question
 
 from lshdask.core.options import Ranges
 from lshdask.methods.codes import STEP
-from lshdask.methods.knn import estimator
+from lshdask.methods.knn import estimator, k_means
 from lshdask.methods.knn.cells import NEAREST_CELLS, Cells, Gaps, short_codes
 from lshdask.methods.knn.estimator import CellSearch
 from lshdask.methods.nearest import joined
@@ -61,7 +61,7 @@ def test_the_first_pass_equals_brute_force_on_the_codes(search, rows):
     met = visited(search, queries)[:, search.cells.of(codes)]
     roughs = np.where(met, squared_distances(decoded[:QUERIES], decoded), np.inf)
 
-    pairs = joined(search.pairs(search.build(rows, None, None, None), rows, queries))
+    pairs = joined(search.pairs(search.build(rows, None, None), rows, queries))
     assert pairs.rdist.reshape(QUERIES, K) == pytest.approx(np.sort(roughs)[:, :K], abs=1e-5)
     assert pairs.rdist == pytest.approx(roughs[pairs.query, pairs.row], abs=1e-5)
 
@@ -73,7 +73,7 @@ def test_the_second_pass_finds_for_both_ends_what_brute_force_does(search, rows,
     query_radii = np.float32(np.sort(rdists)[:, K - 1])
     row_radii = np.float32(np.sort(rdists, axis=0)[1])
     queries = rows.take(slice(QUERIES))._replace(radii=query_radii)
-    table = search.build(rows, None, None, None)
+    table = search.build(rows, None, None)
     pairs = joined(search.pairs(table, rows._replace(radii=row_radii), queries))
 
     assert pairs.rdist == pytest.approx(rdists[pairs.query, pairs.row], abs=1e-5)
@@ -88,3 +88,10 @@ def test_the_second_pass_finds_for_both_ends_what_brute_force_does(search, rows,
         # Radii are widened by two deviations of the codes' rounding, which loses 2.3% at the edge.
         assert found[met & (rdists <= radii)].mean() > 0.977
     assert found.sum() < 0.1 * met.sum()
+
+
+def test_the_sums_of_cells_equal_plain_numpy():
+    rows = np.random.default_rng(0).integers(-90, 90, (300, 128), np.int8)
+    where, sums = np.arange(300) % 7, np.zeros((7, 128), np.float32)
+    k_means._add_up(rows, where, sums)
+    assert np.array_equal(sums, [rows[where == cell].sum(0) for cell in range(7)])

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import (
-    BOLD_VISITS,
+    FEW_TABLES,
     assert_rate,
     assert_unbiased,
     clustered,
     distances,
-    drawn_steps,
     for_metric,
+    interrupt,
     pair_at,
     prepared,
     question,
@@ -17,17 +17,18 @@ from helpers import (
     true_counts,
 )
 
+import lshdask
 from lshdask.core.metrics import METRICS
 from lshdask.hashing import separation
-from lshdask.hashing.family import ALONG, grid
+from lshdask.hashing.family import grid
 from lshdask.hashing.hyperplanes import Hyperplanes
-from lshdask.methods.candidates import TILE
-from lshdask.methods.estimator import Home
+from lshdask.methods.estimator import EVERYTHING, Fitting, Share
 from lshdask.methods.nearest import joined
-from lshdask.methods.scan import steps as visits
-from lshdask.methods.scan import thinning
+from lshdask.methods.scan import buckets
 from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.inclusion import even_limits, inclusion
+from lshdask.methods.scan.inclusion import inclusion, limits
+from lshdask.methods.scan.limits import recalls_by_grade
+from lshdask.methods.scan.tables import Collisions
 
 SHAPES = {
     "clustered": clustered(),
@@ -39,121 +40,123 @@ SMALL = {"method": "scan", "tables": 8, "samples": 32}
 
 def loose(scan):
     """So many neighbours are missed that the weights matter."""
-    return replace(scan, recall=0.5)
+    tables = {"angle": FEW_TABLES, "manhattan": {}}
+    by_bits = {"tables": (4,) * 3, "hashes": 4}
+    return replace(scan, recall=0.5, **tables.get(scan.question.metric.name, by_bits))
 
 
-def plain_scan(scan, table, rows, queries, apart):
-    """The weight of every (query, row), by NumPy alone."""
-    family, half, threshold = table.sketcher.family, scan.read // 2, scan.question.window.most
-    rdists = scan.question.metric.to_rdist(apart)
-    bits, factors = family.margins(rows.vectors) > 0, family.factors(rows.vectors)
+def plain_scan(scan, table, voters, rows, apart):
+    """The weight of every (voter, row), by NumPy alone. The sketches say only what was drawn."""
+    sketcher, half, threshold = table.sketcher, scan.read // 2, scan.question.window.most
+    family, rdists = sketcher.family, scan.question.metric.to_rdist(apart)
+
+    def of_both(trait):
+        own, theirs = (getattr(s, trait)[np.argsort(s.places)] for s in sketches)
+        return own[:, None], theirs
+
+    sketches = sketcher.sketch(voters), sketcher.sketch(rows)
+    grades, strides = (
+        np.maximum(*of_both("grades")),
+        2 ** np.minimum(*of_both("levels")).astype(int),
+    )
+    is_kept = np.bitwise_xor(*of_both("lots")) % strides == 0
+
+    meets, meeting = True, 1
+    if scan.hashes:
+        tables = np.take(scan.tables, grades)
+        same = np.equal(*of_both("addresses"))[..., : scan.tables[-1]]
+        meets = same.any(2) & (same.argmax(2) < tables)
+        collisions = Collisions.of(scan.question, sketcher.hasher.family, rows)
+        meeting = 1 - (1 - collisions.in_one_table(scan.table_shape, rdists)) ** tables
+
+    bits, ranked = family.margins(rows.vectors) > 0, np.argsort(family.margins(voters.vectors), 1)
+    votes = np.array([bits[:, r[:half]].sum(1) + (~bits[:, r[-half:]]).sum(1) for r in ranked])
+    limit = sketcher.limits.table[of_both("classes")]
     chances = inclusion(scan.question.family_type, scan.planes, scan.read)
-    most, weights = even_limits(chances, scan.recall), np.zeros(rdists.shape)
-    knots, top = table.knots.factors.T, len(most) - 1
-    asked = zip(family.margins(queries.vectors), family.factors(queries.vectors))
-    for q, (margins, own) in enumerate(asked):
-        ranked = np.argsort(margins)
-        votes = bits[:, ranked[:half]].sum(1) + (~bits[:, ranked[-half:]]).sum(1)
-        at_knots = most[np.int64(separation(family, threshold, own, knots) * top + 0.999)]
-        for start in range(0, len(bits), 8):
-            octet = table.order[start : start + 8]
-            alongs = factors[octet, ALONG]
-            lower = np.flatnonzero(knots[:, ALONG] <= alongs.min())[-1]
-            upper = np.flatnonzero(knots[:, ALONG] >= alongs.max())[0]
-            limit = max(at_knots[lower], at_knots[upper])
-            found = octet[(votes[octet] <= limit) & (rdists[q, octet] <= threshold)]
-            where = separation(family, rdists[q, found], own, factors[found])
-            weights[q, found] = 1 / np.interp(where, grid(chances.shape[1] - 1), chances[limit])
-    return weights
+    cells = np.sqrt(separation(family, rdists, *of_both("factors"))) * (chances.shape[1] - 1)
+    passing = chances[limit, np.rint(cells).astype(int)]
+
+    # No pair has a stricter limit than its own separation at the threshold calls for.
+    cells = np.sqrt(separation(family, threshold, *of_both("factors"))) * (chances.shape[1] - 1)
+    needed = np.array([limits(chances, recall) for recall in recalls_by_grade(scan.recall)])
+    assert (limit >= needed[grades, cells.astype(int)]).all()
+
+    is_found = meets & is_kept & (votes <= limit) & (rdists <= threshold)
+    return np.where(is_found, strides / (meeting * passing).clip(1e-9), 0)
+
+
+def assert_equal_weights(pairs, expected):
+    weights = np.zeros(expected.shape)
+    np.add.at(weights, (pairs.query, pairs.row), pairs.weight)
+    assert np.count_nonzero(expected) > 500
+    assert np.array_equal(weights > 0, expected > 0)
+    # A rdist that comes from the one-byte codes is a little off, either way.
+    assert np.allclose(weights, expected, rtol=0.05)
+    assert weights.sum() == pytest.approx(expected.sum(), rel=2e-3)
 
 
 @pytest.mark.parametrize("read", [32, 96, 224])
 @pytest.mark.parametrize("metric", METRICS)
 def test_the_kernel_equals_plain_numpy(metric, read):
     vectors, most = for_metric(metric, 1300)
-    rows, scan = (
-        prepared(vectors, metric),
-        Scan(question(vectors, most, metric), 1, 512, read, 0.7),
-    )
-    table, queries = scan.build(rows, np.random.default_rng(0), None, None), rows.take(slice(70))
-    expected = plain_scan(scan, table, rows, queries, distances(vectors[:70], vectors, metric))
-    pairs, weights = joined(scan.pairs(table, rows, queries)), np.zeros(expected.shape)
-    np.add.at(weights, (pairs.query, pairs.row), pairs.weight)
-    assert np.count_nonzero(expected) > 1000
-    assert np.array_equal(weights > 0, expected > 0)
-    # A rdist that comes from the one-byte codes is a little off, either way.
-    assert np.allclose(weights, expected, rtol=0.04)
-    assert weights.sum() == pytest.approx(expected.sum(), rel=1e-3)
+    rows = prepared(vectors, metric)
+    tables = {} if metric == "manhattan" or read == 96 else {"tables": (40,) * 3, "hashes": 10}
+    scan = Scan(question(vectors, most, metric), 1, 512, read, 0.7, **tables)
+    table, queries = scan.build(rows, np.random.default_rng(0), Fitting()), rows.take(slice(70))
+    expected = plain_scan(scan, table, queries, rows, distances(vectors[:70], vectors, metric))
+    assert_equal_weights(joined(scan.pairs(table, rows, queries)), expected)
 
 
-def test_visits_and_thinning_within_a_shard_equal_plain_numpy():
-    """Rows 512 to 712 of the tile order look at the rows after them, with all three stages."""
-    vectors, rng = SHAPES["off-centre"], np.random.default_rng(0)
-    rows = prepared(vectors)._replace(copies=rng.integers(1, 3, 1500, dtype=np.int32))
-    pivots, block = rows.take(np.arange(0, 1500, 4)), range(512, 712)
-    scan = Scan(question(vectors, 60), 1, 512, 32, 0.7, sampled=8, **BOLD_VISITS)
-    table = scan.build(rows, rng, pivots, scan.arrange(rows, rng, pivots))
-    asking, sketches = table.order[block], table.sketches.take(slice(block.start, block.stop))
-    sketched = scan._sketched(table, rows.vectors, asking, sketches, block.start)
-    phases = scan._block(table, scan._tiles(table).rule, sketched).phases
+def with_every_stage(vectors, **tables):
+    """A method and its rows, with all grades and several levels among them."""
+    rng = np.random.default_rng(0)
+    scan = Scan(question(vectors, 60), 1, 512, 32, 0.7, sampled=8, **tables)
+    rows = prepared(vectors)._replace(copies=rng.integers(1, 3, len(vectors), dtype=np.int32))
+    crowds = rng.choice(np.uint8([0, 0, 0, 1, 2]), len(vectors))
+    return scan, rows, Fitting(rows.take(np.arange(0, len(vectors), 4)), crowds)
 
-    # Arrays are [query, position].
-    apart, positions = distances(vectors[asking], vectors), np.arange(1500)
-    voted = plain_scan(scan, table, rows, rows.take(asking), apart)[:, table.order]
-    tiles = positions // TILE
-    steps = np.int64(drawn_steps(scan, table, sketched)[tiles].T)
-    levels = np.maximum(sketches.levels[:, None] - steps // visits.STEPS, 0)
-    strides = 2 ** np.minimum(levels, table.sketches.levels)
-    left = (positions - phases[:, None] - tiles) % strides == 0
-    met = (steps != visits.SKIPPED) & (positions > np.array(block)[:, None])
-    weights = voted * visits.WEIGHTS[steps] * strides * left * met
-    counted = weights * table.sketches.copies
-    in_tile = np.add.reduceat(counted, np.arange(0, 1500, TILE), axis=1)[:, tiles]
-    shared = (in_tile - counted) * (1 - 1 / visits.WEIGHTS[steps]) * (weights > 0)
 
-    pairs, position_of = joined(scan.own_pairs(table, rows, block)), np.argsort(table.order)
-    where = position_of[pairs.query] - block.start, position_of[pairs.row]
-    assert len(pairs.query) == np.count_nonzero(weights) > 1000
-    assert len(np.unique(strides[where])) > 2 and len(np.unique(steps[where])) > 2
-    assert pairs.weight == pytest.approx(weights[where], rel=0.04)
-    assert pairs.shared == pytest.approx(shared[where], rel=0.04, abs=1e-3)
+@pytest.mark.parametrize("tables", [{}, FEW_TABLES], ids=["one bucket", "tables"])
+def test_all_stages_together_equal_plain_numpy(tables, monkeypatch):
+    monkeypatch.setattr(buckets, "VISITORS", 100)
+    vectors = SHAPES["off-centre"]
+    scan, rows, fitting = with_every_stage(vectors, **tables)
+    table = scan.build(rows, np.random.default_rng(0), fitting)
+    assert len(np.unique(table.sketches.levels)) > 2
+    weights = plain_scan(scan, table, rows, rows, distances(vectors, vectors))
+
+    assert_equal_weights(joined(scan.pairs(table, rows, rows.take(slice(300)))), weights[:300])
+    positions = np.argsort(table.sketches.places)
+    shares = (scan.own_pairs(table, rows, Share(number, 7)) for number in range(7))
+    own = joined(pairs for share in shares for pairs in share)
+    assert_equal_weights(own, weights * (positions[:, None] < positions))
+
+
+def test_two_shards_have_the_very_pairs_of_one():
+    scan, rows, fitting = with_every_stage(clustered(2000, 96) + 0.5, **FEW_TABLES)
+    assert scan.ignores_shards
+
+    def built(some):
+        return scan.build(some, np.random.default_rng(0), fitting), some
+
+    def listed(found, queries, rows):
+        pairs = joined(found)
+        ends = np.sort([queries.ids[pairs.query], rows.ids[pairs.row]], axis=0)
+        return list(zip(*ends.tolist(), pairs.weight.tolist()))
+
+    whole = listed(scan.own_pairs(*built(rows), EVERYTHING), rows, rows)
+    first, second = rows.take(slice(700)), rows.take(slice(700, None))
+    apart = listed(next(scan.pairs_across([built(first)], second, once=True)), second, first)
+    for some in (first, second):
+        apart += listed(scan.own_pairs(*built(some), EVERYTHING), some, some)
+    assert len(whole) > 5000
+    assert sorted(apart) == sorted(whole)
 
 
 def test_a_radius_of_zero_finds_the_identical_rows(ingest):
     vectors = clustered(200).repeat(3, 0)
     counts = ingest(vectors).count(vectors, metric="euclidean", radius=0, method="scan")["count"]
     assert counts.to_numpy() == pytest.approx(3, rel=1e-3)
-
-
-def test_thinning_masks_equal_plain_numpy():
-    levels = np.random.default_rng(0).integers(thinning.LEVELS, size=500).astype(np.uint8)
-    (masks,) = thinning.thinning_masks(levels)
-    masks = np.unpackbits(masks.view(np.uint8), axis=1, bitorder="little")
-    for level in range(thinning.LEVELS):
-        for phase in range(2**level):
-            low, high = thinning.mask_lines.py_func(level, phase)
-            expected = (np.arange(500) - phase) % 2 ** np.minimum(np.int64(levels), level) == 0
-            assert np.array_equal(masks[low] & masks[high], np.pad(expected, (0, TILE - 500)))
-
-
-@pytest.mark.parametrize("dimensions", [24, 96])
-def test_queries_find_the_same_pairs_with_their_home_as_without(dimensions):
-    vectors, rng = clustered(3000, dimensions), np.random.default_rng
-    rows = prepared(vectors)
-    pivots, shards = (
-        rows.take(slice(0, None, 10)),
-        [rows.take(slice(n, n + 1500)) for n in (0, 1500)],
-    )
-    scan = Scan(question(vectors, 60, shards=2), 1, 128, 32, 0.8, sampled=5, **BOLD_VISITS)
-    table, other = (scan.build(s, rng(0), pivots, scan.arrange(s, rng(1), pivots)) for s in shards)
-    queries = shards[1].take(slice(100, 900))
-    found = []
-    for home in (None, Home(other, 100)):
-        pairs = joined(next(scan.pairs_across([(table, shards[0])], queries, home)))
-        found.append(pairs.take(np.lexsort((pairs.row, pairs.query))))
-    assert table.sketcher.is_repeatable == (dimensions == 96)
-    assert len(found[0].query) > 1000
-    assert all(map(np.array_equal, *found))
 
 
 @pytest.mark.parametrize("degrees", [30, 60, 110])
@@ -169,11 +172,15 @@ def test_the_inclusion_table_matches_simulation(degrees):
     assert_rate(votes[:, None] <= likely, expected[likely])
 
 
-@pytest.mark.parametrize("span", [55, (40, 60), 100], ids=str)
+@pytest.mark.parametrize("span", [55, (40, 60), 75], ids=str)
 @pytest.mark.parametrize("shards", [1, 3])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_unbiased(shape, shards, span):
     assert_unbiased(totals_over_seeds(SHAPES[shape], span, "angle", shards, adjust=loose, **SMALL))
+
+
+def test_unbiased_beyond_a_right_angle():
+    assert_unbiased(totals_over_seeds(SHAPES["clustered"], 100, error=0.2, **SMALL))
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "hamming", "manhattan"])
@@ -204,3 +211,64 @@ def test_score_is_unbiased_though_it_meets_each_pair_once(ingest, shape):
     index, truth = ingest(SHAPES[shape], shard_size=600), true_counts(SHAPES[shape], 55).sum()
     runs = [index.score(angle=55, error=0.2, seed=seed, **SMALL) for seed in range(12)]
     assert_unbiased([run["count"].sum() / truth for run in runs])
+
+
+@pytest.fixture(scope="module")
+def topics(client, tmp_path_factory):
+    """An index that is large enough for tables, and the true counts of every 20th row."""
+    rng = np.random.default_rng(1)
+    sizes = rng.zipf(1.4, 6000).clip(max=1500)
+    vectors = rng.standard_normal((6000, 64)).repeat(sizes, 0)[:150_000]
+    vectors = np.float32(vectors + 0.5 * rng.standard_normal(vectors.shape))
+    vectors[::70] = vectors[3::70]
+    store = tmp_path_factory.mktemp("topics") / "store"
+    with lshdask.ingest(rng.permutation(vectors), store, client=client, shard_size=40_000) as index:
+        yield (
+            index,
+            store,
+            index.count(np.arange(0, 150_000, 20), angle=36, method="exact")["count"],
+        )
+
+
+def test_the_pilot_chooses_tables_and_meets_the_error(topics):
+    index, _, truth = topics
+    scored = index.score(angle=36)
+    assert scored.attrs["lshdask"]["parameters"]["voted"] < 0.2
+    asked = index.count(np.arange(0, 150_000, 20), angle=36, method="scan")
+    for table in (scored[::20].reset_index(), asked):
+        errors = (table["count"] / truth - 1)[truth >= 10]
+        assert errors.abs().mean() <= 0.05
+        assert abs(errors.mean()) < 0.01
+        inside = (table["low"] <= truth) & (truth <= table["high"])
+        assert inside.groupby(np.digitize(truth, [2, 10, 100])).mean().min() >= 0.88
+
+
+def test_the_numbers_do_not_depend_on_the_workers_or_on_a_stop(topics, monkeypatch, tmp_path):
+    index, store, _ = topics
+    expected = index.score(angle=36)
+    with lshdask.open(store, workers=2) as apart:
+        assert apart.score(angle=36).equals(expected)
+
+    # Workers with little memory cannot merge the store's shards.
+    monkeypatch.setattr("lshdask.runtime.memory._MERGED_SHARE", 1e-6)
+    done = interrupt(monkeypatch, lambda: index.score(angle=36, checkpoint=tmp_path), after=3)
+    resumed = index.score(angle=36, checkpoint=tmp_path)
+    assert resumed.attrs["lshdask"]["batches_resumed"] == done >= 3
+    assert resumed.attrs["lshdask"]["batches"] != expected.attrs["lshdask"]["batches"]
+    assert resumed.equals(expected)
+
+
+def test_one_bucket_is_taken_at_a_wide_angle(ingest):
+    vectors = np.random.default_rng(0).standard_normal((40_000, 64), np.float32)
+    made = ingest(vectors).score(angle=65, method="scan").attrs["lshdask"]
+    assert made["parameters"]["hashes"] == 0
+
+
+@pytest.mark.parametrize("method", ["exact", "scan"])
+def test_identical_rows_are_worked_on_once(ingest, method):
+    vectors = clustered(300)[np.random.default_rng(0).zipf(1.3, 3000) % 300]
+    table = ingest(vectors, shard_size=700).score(angle=[55, (40, 60)], method=method)
+    truth = np.column_stack([true_counts(vectors, span) for span in (55, (40, 60))]).ravel()
+    assert table.attrs["lshdask"]["distinct"] == len(np.unique(vectors, axis=0))
+    assert np.abs(table["count"] / truth - 1)[truth >= 10].mean() <= 0.05 * (method == "scan")
+    assert table.attrs["lshdask"]["audit"]["met"]

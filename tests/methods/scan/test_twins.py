@@ -2,55 +2,65 @@
 
 import numpy as np
 import pytest
-from helpers import clustered, prepared
+from helpers import assert_rate, clustered, pair_at, prepared, question
 
-from lshdask.cpu.products import PEAK
-from lshdask.methods import k_means
-from lshdask.methods.candidates import TILE, WORDS
-from lshdask.methods.directions import direction_length, directions
-from lshdask.methods.scan.slices import choose_planes, slice_tile
+from lshdask.hashing.hyperplanes import Hyperplanes
+from lshdask.methods import crowding
+from lshdask.methods.candidates import WORDS
+from lshdask.methods.scan.sketches import choose_planes
+from lshdask.methods.scan.tables import Collisions, Hasher, TableShape
 
 MARGINS = np.random.default_rng(0).standard_normal((300, 128), np.float32)
 
 
-def test_bit_slices_equal_plain_numpy():
-    tile = np.empty((128, WORDS), np.uint64)
-    slice_tile(MARGINS, tile)
-    bits = np.unpackbits(tile.view(np.uint8), axis=1, bitorder="little")
-    assert np.array_equal(bits, np.pad(MARGINS.T > 0, [(0, 0), (0, TILE - 300)]))
-
-
 @pytest.mark.parametrize("scale, power", [(1, 1), (1e-3, 1), (0.05, 3)])
-def test_the_strongest_planes_equal_plain_numpy(scale, power):
+def test_the_signs_and_the_strongest_planes_equal_plain_numpy(scale, power):
     margins = scale * MARGINS**power
-    chosen, ranked = np.zeros((300, 32), np.uint16), np.argsort(margins, 1)
-    choose_planes(margins, chosen)
+    signs, chosen = np.empty((300, 2), np.uint64), np.empty((300, 32), np.uint16)
+    choose_planes(margins, signs, chosen)
+    ranked = np.argsort(margins, 1)
+    assert np.array_equal(signs.view(np.uint8), np.packbits(margins > 0, 1, bitorder="little"))
     assert np.array_equal(chosen[:, 0::2], WORDS * np.sort(ranked[:, -16:], 1))
     assert np.array_equal(chosen[:, 1::2], WORDS * np.sort(ranked[:, :16], 1))
 
 
-@pytest.mark.parametrize("dimensions", [8, 100])
-def test_directions_equal_plain_numpy(dimensions):
-    vectors = prepared(clustered(200, dimensions)).vectors
-    centre, scales = vectors.mean(0), np.linspace(0.5, 2, 200, dtype=np.float32)
-    moved = vectors * scales[:, None] - centre
-    radii, found = np.linalg.norm(moved, axis=1), directions(vectors, centre, scales)
-    moved *= direction_length(len(centre)) / radii[:, None]
-    assert np.abs(found.values - moved.clip(-PEAK, PEAK)).max() < 0.501
-    assert found.radii == pytest.approx(radii, rel=1e-5)
+@pytest.mark.parametrize("shape", [TableShape(1, 5), TableShape(8, 2), TableShape(64, 1)])
+def test_addresses_equal_plain_numpy(shape):
+    vectors = clustered(300, 96)
+    rows = prepared(vectors)
+    hasher = Hasher.drawn(question(vectors, 50), shape, 3, rows, np.random.default_rng(0))
+    addresses = np.empty((300, 3), np.uint16)
+    hasher.fill(rows.vectors, addresses)
+
+    margins = hasher.family.whole_margins(rows.vectors)[:, : 3 * shape.planes]
+    margins = margins.reshape(300, shape.sides, shape.hashes, 3)
+    sides = shape.sides - 1 - np.abs(margins)[:, ::-1].argmax(1)  # the last wins a tie
+    is_negative = np.take_along_axis(margins, sides[:, None], 1)[:, 0] < 0
+    sums = ((2 * sides + is_negative) * hasher.multipliers).sum(1)
+    assert np.array_equal(addresses, sums % 2**32 >> 16)
 
 
-def test_cosines_with_centroids_equal_plain_numpy():
-    vectors = prepared(clustered(900, 100)).vectors
-    rows = directions(vectors, vectors.mean(0)).values
-    cells, centroids, cosines = k_means.k_means(rows, 9, np.random.default_rng(0))
-    products = (np.int64(rows) * centroids[cells]).sum(1)
-    assert cosines == pytest.approx(products / direction_length(rows.shape[1]) ** 2)
-    assert set(cells) == set(range(len(centroids)))
+@pytest.mark.parametrize("degrees", [7, 26, 45, 61, 90])
+@pytest.mark.parametrize("sides", [1, 4, 32, 256])
+def test_the_chance_of_the_same_hash_matches_simulation(sides, degrees):
+    planes = np.random.default_rng(0).standard_normal((2, 20_000 * sides), np.float32)
+    margins = (np.float32(pair_at(degrees, 2)) @ planes).reshape(2, -1, sides)
+    first, second = np.concatenate([margins, -margins], axis=2).argmax(2)
+    collisions = Collisions(Hyperplanes, threshold=4, slope=1 / 4)
+    rdist = 2 - 2 * np.cos(np.radians(degrees))
+    assert_rate(first == second, collisions.in_one_table(TableShape(sides, 1), rdist))
 
 
-def test_the_sums_of_cells_equal_plain_numpy():
-    rows, where = np.int8(20 * MARGINS), np.arange(300) % 7
-    sums = np.zeros((7, 128), np.float32)
-    k_means._add_up(rows, where, sums)
-    assert np.array_equal(sums, [rows[where == cell].sum(0) for cell in range(7)])
+def test_crowding_equals_plain_numpy():
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(400), rng.choice([1, 1, 1, 2, 9], 400))
+    addresses = rng.integers(2**32, size=(crowding.DRAWS, 400), dtype=np.uint32)[:, groups]
+    strays = rng.random(addresses.shape) < 0.3
+    addresses[strays] = rng.integers(2**32, size=strays.sum())
+    copies = rng.choice([1, 1, 1, 3, 8, 70], len(groups))
+
+    kept = addresses >> (32 - 18)  # 10 bits number these rows, and 8 are spare
+    others = ((kept[:, :, None] == kept[:, None]) @ copies - copies).mean(0)
+    expected = np.maximum(np.digitize(others, [0.5, 4]), np.digitize(copies, [8, 64]))
+    assert set(expected) == {0, 1, 2}
+    assert np.array_equal(crowding.grades_of_crowds(addresses, copies), expected)
