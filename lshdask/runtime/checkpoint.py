@@ -16,21 +16,21 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError, warn
+from lshdask.core.errors import warn
 from lshdask.core.files import Location, absolute, locate, replacing
 from lshdask.core.scratch import Claims, remove_unclaimed
 from lshdask.methods.estimator import Estimator, Question
 from lshdask.methods.registry import METHODS
 from lshdask.runtime.records import NPZ_DAMAGE, Records, open_npz
 
-# A release that changes what a batch covers, or how a method draws, needs a new format. Earlier
-# formats are migrated by redoing their work.
+# A release that changes what a batch covers, or how a method draws, needs a new format. A file
+# of any other format is ignored, and removed when the run has finished.
 FORMAT = 5
 
 _LEAST_PAUSE = 1.0  # seconds between saves
 _SAVING_SHARE = 0.02  # of the time, the most that saving may take
 _MOST_HELD = 80e6  # bytes of records that may stay in memory between saves
-_FILE = re.compile(r"(?P<name>(?P<kind>plan|score)-[0-9a-f]{32})\.npz")
+_FILE = re.compile(r"(?P<name>(plan|score)-[0-9a-f]{32})\.npz")
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Checkpoint:
 
     def __init__(self, folder: Location) -> None:
         self.folder = absolute(folder)
-        self._earlier_formats = self._find_earlier_formats()
+        self._other_formats = self._find_other_formats()
         self._names: set[str] = set()  # of this run's files
         self._claims = Claims(folder)
         self._unsaved_plans: dict[str, dict[str, Any]] = {}
@@ -60,7 +60,7 @@ class Checkpoint:
     def discard(self) -> None:
         """Remove the files, unless a twin of this run still needs them."""
         self.close()
-        remove_unclaimed(self.folder, (self._names | self._earlier_formats).__contains__)
+        remove_unclaimed(self.folder, (self._names | self._other_formats).__contains__)
 
     def load_plan(self, key: str, question: Question) -> tuple[list[Estimator], np.ndarray] | None:
         """The methods that were chosen, and the sample's true counts."""
@@ -128,29 +128,16 @@ class Checkpoint:
         with replacing(f"{self.folder}/{name}.npz", private=True) as file:
             np.savez(file, facts=json.dumps(facts), **arrays)
 
-    def _find_earlier_formats(self) -> set[str]:
-        """The names of the files that earlier releases left, with a warning for each sweep."""
+    def _find_other_formats(self) -> set[str]:
+        """The names of the files that other releases left."""
         fs, folder = locate(self.folder)
         try:
             paths = fs.ls(folder, detail=False)
         except OSError:
             return set()
-        names = set()
-        for path in paths:
-            match = _FILE.fullmatch(posixpath.basename(path))
-            if match is None:
-                continue
-            url = f"{self.folder}/{match[0]}"
-            version = _format_of(url)
-            if version is None or version >= FORMAT:
-                continue
-            names.add(match["name"])
-            if match["kind"] == "score":
-                warn(
-                    f"the checkpoint {url} is of an earlier release (format {version}), so its "
-                    f"work is redone from the store"
-                )
-        return names
+        matches = filter(None, (_FILE.fullmatch(posixpath.basename(path)) for path in paths))
+        formats = {match["name"]: _format_of(f"{self.folder}/{match[0]}") for match in matches}
+        return {name for name, found in formats.items() if found not in (None, FORMAT)}
 
 
 def _estimator(question: Question, name: str, parameters: dict[str, Any]) -> Estimator:
@@ -175,15 +162,10 @@ def _format_of(url: str) -> int | None:
 
 
 def _read(url: str, name: str) -> dict[str, Any] | None:
-    """None if the file is of an earlier format, which the user has been told."""
+    """None if the file is of another format."""
     with open_npz(url) as arrays:
         facts = json.loads(arrays["facts"].item())
-        if facts["format"] > FORMAT:
-            raise InputError(
-                f"the checkpoint {url} has format {facts['format']}, newer than this lshdask "
-                f"reads ({FORMAT}); upgrade lshdask, or delete it"
-            )
-        if facts["format"] < FORMAT:
+        if facts["format"] != FORMAT:
             return None
         if facts["name"] != name:
             raise ValueError("it is of other data or options")
@@ -194,7 +176,5 @@ def _read(url: str, name: str) -> dict[str, Any] | None:
 def _forgiving_damage(url: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
-        raise
     except NPZ_DAMAGE as error:
         warn(f"the checkpoint {url} cannot be used ({error}); starting afresh")

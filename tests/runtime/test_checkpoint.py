@@ -52,35 +52,17 @@ def test_released_stores_and_results_still_open(client, tmp_path):
     lshdask.write_report(old / "density.parquet", tmp_path / "r.html", against=table)
 
 
-@pytest.mark.filterwarnings("ignore:ERROR TARGET")
-@pytest.mark.parametrize("version", ["1", "2", "3"])
-def test_the_work_of_an_earlier_releases_checkpoint_is_redone(client, tmp_path, version):
-    saved = shutil.copytree(RELEASED / version / "checkpoint", tmp_path / "checkpoint")
-    with lshdask.open(RELEASED / "1/store.zarr", client=client) as index:
-        with pytest.warns(LshdaskWarning, match=rf"\(format {version}\), so its work is redone"):
-            table = index.score(angle=55, method="scan", checkpoint=saved)
-        assert table.equals(index.score(angle=55, method="scan"))
-    assert table.attrs["lshdask"]["batches_resumed"] == 0
-    assert not saved.exists()
-
-
-@pytest.mark.filterwarnings("ignore:ERROR TARGET")
-def test_a_released_checkpoint_of_this_format_is_resumed(client, tmp_path):
-    saved = shutil.copytree(RELEASED / "4/checkpoint", tmp_path / "checkpoint")
-    with lshdask.open(RELEASED / "1/store.zarr", client=client) as index:
-        table = index.score(angle=55, method="scan", checkpoint=saved)
-        assert table.equals(index.score(angle=55, method="scan"))
-    assert table.attrs["lshdask"]["batches_resumed"] > 0
-    assert not saved.exists()
-
-
-def test_a_checkpoint_of_a_later_release_is_refused(ingest, monkeypatch, tmp_path):
-    score = partial(ingest(VECTORS, shard_size=700).score, angle=55, checkpoint=tmp_path)
+@pytest.mark.parametrize("version", [4, 99])
+def test_a_checkpoint_of_another_release_is_ignored_and_removed(
+    ingest, monkeypatch, tmp_path, version
+):
+    score = partial(ingest(VECTORS).score, angle=55, method="scan", checkpoint=tmp_path / "c")
     with monkeypatch.context() as patch:
-        patch.setattr("lshdask.runtime.checkpoint.FORMAT", 99)
+        patch.setattr("lshdask.runtime.checkpoint.FORMAT", version)
         interrupt(monkeypatch, score)
-    with pytest.raises(lshdask.InputError, match="format 99, newer than"):
-        score()
+        interrupt(monkeypatch, partial(score, seed=1))
+    assert score().attrs["lshdask"]["batches_resumed"] == 0
+    assert not (tmp_path / "c").exists()
 
 
 @pytest.mark.parametrize("first, then", [(20_000, 10**9), (10**9, 20_000)])

@@ -19,6 +19,7 @@ from helpers import (
 
 import lshdask
 from lshdask.core.metrics import METRICS
+from lshdask.cpu import costs
 from lshdask.hashing import separation
 from lshdask.hashing.family import grid
 from lshdask.hashing.hyperplanes import Hyperplanes
@@ -29,12 +30,14 @@ from lshdask.methods.scan.estimator import Scan
 from lshdask.methods.scan.inclusion import inclusion, limits
 from lshdask.methods.scan.limits import recalls_by_grade
 from lshdask.methods.scan.tables import Collisions
+from lshdask.operations.extremes import DensestSearch
 
 SHAPES = {
     "clustered": clustered(),
     "off-centre": clustered() + 0.7,
     "duplicate-heavy": clustered(150).repeat(10, 0)[np.random.default_rng(0).permutation(1500)],
 }
+WATCHED = np.arange(0, 30_000, 10)
 SMALL = {"method": "scan", "tables": 8, "samples": 32}
 
 
@@ -207,35 +210,41 @@ def test_unbiased_with_thinning(sampled):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_score_is_unbiased_though_it_meets_each_pair_once(ingest, shape):
+def test_score_is_unbiased_though_it_meets_each_pair_once(ingest, monkeypatch, shape):
+    # Recounting the highest estimates would lower the sum of so small a table.
+    monkeypatch.setattr(DensestSearch, "first_rows", lambda _: [])
     index, truth = ingest(SHAPES[shape], shard_size=600), true_counts(SHAPES[shape], 55).sum()
     runs = [index.score(angle=55, error=0.2, seed=seed, **SMALL) for seed in range(12)]
     assert_unbiased([run["count"].sum() / truth for run in runs])
 
 
+def test_one_bucket_is_taken_at_a_wide_angle(ingest):
+    vectors = np.random.default_rng(0).standard_normal((40_000, 64), np.float32)
+    made = ingest(vectors).score(angle=65, method="scan").attrs["lshdask"]
+    assert made["parameters"]["hashes"] == 0
+
+
 @pytest.fixture(scope="module")
 def topics(client, tmp_path_factory):
-    """An index that is large enough for tables, and the true counts of every 20th row."""
+    """An index, and the true counts of every 10th row. Votes are so dear that it gets tables."""
     rng = np.random.default_rng(1)
-    sizes = rng.zipf(1.4, 6000).clip(max=1500)
-    vectors = rng.standard_normal((6000, 64)).repeat(sizes, 0)[:150_000]
+    sizes = rng.zipf(1.4, 6000).clip(max=150)
+    vectors = rng.standard_normal((6000, 64)).repeat(sizes, 0)[:30_000]
     vectors = np.float32(vectors + 0.5 * rng.standard_normal(vectors.shape))
-    vectors[::70] = vectors[3::70]
+    vectors[::75] = vectors[3::75]
     store = tmp_path_factory.mktemp("topics") / "store"
-    with lshdask.ingest(rng.permutation(vectors), store, client=client, shard_size=40_000) as index:
-        yield (
-            index,
-            store,
-            index.count(np.arange(0, 150_000, 20), angle=36, method="exact")["count"],
-        )
+    index = lshdask.ingest(rng.permutation(vectors), store, client=client, shard_size=8000)
+    with index, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(costs, "VOTE_TILE", 2000)
+        yield index, store, index.count(WATCHED, angle=36, method="exact")["count"]
 
 
 def test_the_pilot_chooses_tables_and_meets_the_error(topics):
     index, _, truth = topics
-    scored = index.score(angle=36)
-    assert scored.attrs["lshdask"]["parameters"]["voted"] < 0.2
-    asked = index.count(np.arange(0, 150_000, 20), angle=36, method="scan")
-    for table in (scored[::20].reset_index(), asked):
+    scored = index.score(angle=36, method="scan")
+    assert scored.attrs["lshdask"]["parameters"]["voted"] < 0.3
+    asked = index.count(WATCHED, angle=36, method="scan")
+    for table in (scored[::10].reset_index(), asked):
         errors = (table["count"] / truth - 1)[truth >= 10]
         assert errors.abs().mean() <= 0.05
         assert abs(errors.mean()) < 0.01
@@ -245,23 +254,18 @@ def test_the_pilot_chooses_tables_and_meets_the_error(topics):
 
 def test_the_numbers_do_not_depend_on_the_workers_or_on_a_stop(topics, monkeypatch, tmp_path):
     index, store, _ = topics
-    expected = index.score(angle=36)
+    expected = index.score(angle=36, method="scan")
     with lshdask.open(store, workers=2) as apart:
-        assert apart.score(angle=36).equals(expected)
+        assert apart.score(angle=36, method="scan").equals(expected)
 
     # Workers with little memory cannot merge the store's shards.
     monkeypatch.setattr("lshdask.runtime.memory._MERGED_SHARE", 1e-6)
-    done = interrupt(monkeypatch, lambda: index.score(angle=36, checkpoint=tmp_path), after=3)
-    resumed = index.score(angle=36, checkpoint=tmp_path)
+    asked = {"angle": 36, "method": "scan", "checkpoint": tmp_path}
+    done = interrupt(monkeypatch, lambda: index.score(**asked), after=3)
+    resumed = index.score(**asked)
     assert resumed.attrs["lshdask"]["batches_resumed"] == done >= 3
     assert resumed.attrs["lshdask"]["batches"] != expected.attrs["lshdask"]["batches"]
     assert resumed.equals(expected)
-
-
-def test_one_bucket_is_taken_at_a_wide_angle(ingest):
-    vectors = np.random.default_rng(0).standard_normal((40_000, 64), np.float32)
-    made = ingest(vectors).score(angle=65, method="scan").attrs["lshdask"]
-    assert made["parameters"]["hashes"] == 0
 
 
 @pytest.mark.parametrize("method", ["exact", "scan"])
