@@ -88,7 +88,7 @@ def score_once(data: Data, *flags: Any) -> Scored:
 def compile_kernels(
     data: Data, *flags: Any, env: Mapping[str, str] | None = None, command: str = "score"
 ) -> float:
-    """Fill the caches with a run that is just large enough to use cells, and return its time."""
+    """Fill the caches with a run that needs every kernel, and return its time."""
     with tempfile.TemporaryDirectory(dir=data.path.parent) as scratch:
         rng, path = np.random.default_rng(0), Path(scratch, "clusters.npy")
         centres = rng.standard_normal((300, 64), np.float32)

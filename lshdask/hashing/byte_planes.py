@@ -10,8 +10,9 @@ from lshdask.cpu.kernels import kernel
 from lshdask.cpu.products import PEAK, Panel, products
 from lshdask.cpu.simd import aligned, dot, peak, spread, to_bytes
 
-# A projection is normal, with a deviation of at most their product: 16 bits hold 6.5 of those.
-_DEVIATION, _LONGEST = 5, 1000
+_DEVIATION = 5  # of a plane's values, before they are rounded
+# Of a vector's code. A projection's deviation is then 5,000 at most, and 16 bits hold 6.5 of those.
+_LONGEST = 1000
 
 
 class BytePlanes:
@@ -61,6 +62,7 @@ def _encode(
     codes: np.ndarray,
     scales: np.ndarray,
 ) -> None:
+    """The vectors have length 1, and not all of the centre is taken, so none becomes zero."""
     width = vectors.shape[1]
     moved = np.empty(width, np.float32)
     for i in range(len(vectors)):

@@ -1,5 +1,7 @@
 """Euclidean distance: the parity of floor((a·x + b) / w), after Datar and others."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -7,6 +9,7 @@ from lshdask.cpu.kernels import kernel
 from lshdask.hashing.family import Draw, Projected, factors_of
 
 RADII_PER_CELL = 3.0  # a row at the threshold then flips 27% of the bits, like one at 48°
+_FAR_CELLS = 2**12  # within which float32 places a row to about a thousandth of a cell
 _CELLS = range(-7, 8, 2)  # the odd cells within 7 standard deviations, at a distance up to w
 
 
@@ -21,9 +24,20 @@ class Parity(Projected):
 
     def margins(self, vectors: np.ndarray) -> np.ndarray:
         # Far from the origin, float32 projections would lose the digits that tell rows apart.
-        cells = self.project((vectors - self.mean.astype(np.float32)) / np.float32(self.width))
+        origin = self.mean.astype(np.float32)
+        moved = (vectors - origin) / np.float32(self.width)
+        cells = self.project(moved)
+        # They lose them too for a row that lies very many cells from the mean.
+        is_far = np.einsum("ij,ij->i", moved, moved) > _FAR_CELLS**2
+        if is_far.any():
+            cells[is_far] = (vectors[is_far].astype(float) - origin) / self.width @ self._planes % 2
         _fold(cells, self.offsets)
         return cells
+
+    @cached_property
+    def _planes(self) -> np.ndarray:
+        """The projection as a float64 matrix [value, plane]."""
+        return self.project(np.eye(len(self.mean), dtype=np.float32)).astype(float)
 
     def factors(self, vectors: np.ndarray) -> np.ndarray:
         return factors_of(len(vectors), scale=1 / self.width)

@@ -13,16 +13,20 @@ import numpy as np
 from lshdask.core.metrics import Rows
 from lshdask.cpu.kernels import kernel
 from lshdask.hashing.family import Family
+from lshdask.methods.estimator import Question
 
 GRADES = 3
 DRAWS = 8
-ADDRESS_BITS = 32  # that are drawn each time
 MANY_COPIES = 8
 
 # What gives a row the grades 1 and 2.
 _LEAST_COPIES = (MANY_COPIES, 64)
 _LEAST_CROWDING = (0.5, 4)
+_ADDRESS_BITS = 32  # that are drawn each time
 _SPARE_BITS = 8  # beyond those that number the rows, so that unlike rows seldom share an address
+
+_AT_ONCE = 1024  # rows, which stay in cache while they are hashed
+_CROWDING_STREAM = 4  # of random numbers
 
 
 def grades_of(rows: Rows, crowds: np.ndarray | None) -> np.ndarray:
@@ -35,20 +39,29 @@ def grades_of(rows: Rows, crowds: np.ndarray | None) -> np.ndarray:
     return crowds[rows.ids]
 
 
+def draw_planes(question: Question, pivots: Rows) -> Family:
+    rng = np.random.default_rng([question.seed, _CROWDING_STREAM])
+    return question.draw(DRAWS * _ADDRESS_BITS, pivots, rng, centred=True, rounded=True)
+
+
 def addresses_of(family: Family, vectors: np.ndarray) -> np.ndarray:
-    """uint32 [row, draw], from a family of DRAWS x ADDRESS_BITS planes."""
-    bits = family.whole_margins(vectors) >= 0
-    return np.packbits(bits, axis=1).view("<u4")
+    """uint32 [draw, row], by the family that `draw_planes` gives."""
+    addresses = np.empty((DRAWS, len(vectors)), np.uint32)
+    for start in range(0, len(vectors), _AT_ONCE):
+        these = slice(start, start + _AT_ONCE)
+        bits = family.whole_margins(vectors[these]) >= 0
+        addresses[:, these] = np.packbits(bits, axis=1).view("<u4").T
+    return addresses
 
 
 def grades_of_crowds(addresses: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """uint8 [row], from the addresses [draw, row] of all of a table's distinct rows."""
     rows = addresses.shape[1]
-    bits = min(round(np.log2(max(rows, 1))) + _SPARE_BITS, ADDRESS_BITS)
+    bits = min(round(np.log2(max(rows, 1))) + _SPARE_BITS, _ADDRESS_BITS)
     positions, copies = np.arange(rows, dtype=np.uint64), copies.astype(np.int32)
     others = np.zeros(rows, np.float32)
     for drawn in addresses:
-        keys = (drawn >> (ADDRESS_BITS - bits)).astype(np.uint64) << 32 | positions
+        keys = (drawn >> (_ADDRESS_BITS - bits)).astype(np.uint64) << 32 | positions
         keys.sort()
         _add_others(keys, copies, others)
     grades = np.searchsorted(_LEAST_CROWDING, others / DRAWS, side="right").astype(np.uint8)

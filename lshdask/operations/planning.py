@@ -7,11 +7,11 @@ import numpy as np
 from lshdask.core.options import Options
 from lshdask.cpu import costs
 from lshdask.cpu.blas import one_blas_thread
+from lshdask.methods.crowding import draw_planes
 from lshdask.methods.estimator import PILOT, Estimator, Goal, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.registry import configure, is_default_method, rivals
 from lshdask.operations.copies import Copies
-from lshdask.operations.near_copies import grade_rows
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import Sample, draw_sample
 from lshdask.operations.survey import SampleSurvey
@@ -90,25 +90,24 @@ def make_plan(
     if not needs.audited:
         sampled = sampled.first(sample.pilot_size)
     join = CrossJoin(sampled, copies.distinct)
-    crowds = grade_rows(run, copies.distinct, pivots) if estimator.guards_crowds else None
-    untuned = Method(estimator, pivots, crowds)
+    untuned = Method(estimator, pivots)
 
     if checkpoint is None:
-        estimators, truth = _tune(run, untuned, join, sample, needs)
+        estimators, truth, crowds = _tune(run, untuned, join, sample, needs)
     else:
         key = digest(estimator, pivots, join, sample, needs, run.options)
         saved = checkpoint.load_plan(key, question)
-        estimators, truth = saved or _tune(run, untuned, join, sample, needs)
-        checkpoint.keep_plan(key, estimators, truth)
+        estimators, truth, crowds = saved or _tune(run, untuned, join, sample, needs)
+        checkpoint.keep_plan(key, estimators, truth, crowds)
     return Plan(tuple(estimators), pivots, crowds, sample, sampled, truth)
 
 
 def _tune(
     run: Run, untuned: Method, join: CrossJoin, sample: Sample, needs: Needs
-) -> tuple[list[Estimator], np.ndarray]:
-    """The tuned methods, and the true counts of the join's queries."""
+) -> tuple[list[Estimator], np.ndarray, np.ndarray | None]:
+    """The tuned methods, the true counts of the join's queries, and the grades of its rows."""
     driver, options, metric = run.driver.without_checkpoint(), run.options, run.question.metric
-    estimator, pivots, crowds = untuned
+    estimator, pivots, _ = untuned
     assert pivots is not None
     assert isinstance(join.queries, ScatteredRows)
     goal = Goal(options, needs.queries, needs.recall, table_room(driver.cluster.worker_memory()))
@@ -118,10 +117,15 @@ def _tune(
     if not (tunable and estimator.fits_itself):
         driver.check_memory(estimator)
 
-    survey = SampleSurvey(run.question, join.query_count, sample.pilot_size if tunable else 0)
+    crowding = None
+    if estimator.guards_crowds and len(pivots):
+        crowding = draw_planes(run.question, driver.read(pivots, metric))
+    pilot_size = sample.pilot_size if tunable else 0
+    survey = SampleSurvey(run.question, join.query_count, pilot_size, crowding)
     surveyed = driver.run(join, run.exact, survey, "Counting a sample exactly")
+    crowds = surveyed.crowds(join.rows) if crowding else None
     if not tunable:
-        return [estimator], surveyed.truth
+        return [estimator], surveyed.truth, crowds
 
     pilot_rows = driver.read(join.queries, metric).take(sample.pilot)
     pilot = surveyed.pilot(driver.read(pivots, metric), pilot_rows, crowds)
@@ -130,7 +134,7 @@ def _tune(
         counts_a_few = not needs.audited and needs.recall is None
         if counts_a_few and _is_left_to_us(options):
             estimators += rivals(run.question, pilot, goal)
-    return estimators, surveyed.truth
+    return estimators, surveyed.truth, crowds
 
 
 def _is_left_to_us(options: Options) -> bool:

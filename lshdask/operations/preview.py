@@ -87,8 +87,9 @@ def preview(run: Run, given: list[float]) -> Preview:
             share = None
         if share is None and can_run_in_full:
             try:
-                dropped, high = _in_full(run, span)
-                share = low = len(dropped) / store.rows
+                dropped, least_recall = _in_full(run, span)
+                share = len(dropped) / store.rows
+                low, high = share * least_recall, min(share / least_recall, 1)
                 undecided = 0
             except TooManyPairs:  # and so it would be at any wider threshold
                 can_run_in_full = False
@@ -147,7 +148,7 @@ def _estimate(dropped: int, undecided: int, sampled: int, population: int) -> np
 
 
 def _in_full(run: Run, span: tuple[float, float]) -> tuple[np.ndarray, float]:
-    """Type PAIR: every row that `dedupe` drops. And the share that it could, had it missed none."""
+    """Type PAIR: every row that `dedupe` drops. And its least probability of finding a pair."""
     question = replace(run.question, ranges=replace(run.question.ranges, spans=(span,)))
     run = replace(run, question=question, options=Options(seed=question.seed))
     estimator, drops, _ = dedupe(run, np.arange(run.store.rows), _RECALL, _MOST_PAIRS)
@@ -156,7 +157,7 @@ def _in_full(run: Run, span: tuple[float, float]) -> tuple[np.ndarray, float]:
     pairs["row"] = dropped
     pairs["other"] = drops.kept_by[dropped]
     pairs["rdist"] = drops.rdists[dropped]
-    return pairs, min(len(dropped) / (estimator.floor or 1) / run.store.rows, 1)
+    return pairs, estimator.floor or _RECALL
 
 
 def _dropped_pairs(run: Run, fates: Fates, sample: list[int]) -> np.ndarray:

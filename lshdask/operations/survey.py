@@ -1,4 +1,7 @@
-"""The sweep that counts a sample exactly, and looks into the pilot's neighbours on the way."""
+"""The sweep that counts a sample exactly.
+
+On the way, it looks into the pilot's neighbours, and hashes every row to find near-copies.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,9 +10,12 @@ import numpy as np
 
 from lshdask.core.metrics import Rows
 from lshdask.cpu.simd import scrambled
+from lshdask.hashing.family import Family
+from lshdask.methods.crowding import addresses_of, grades_of_crowds
 from lshdask.methods.estimator import ONE, Pairs, Pilot, Question, credit
 from lshdask.methods.nearest import firsts, joined, remeasured
 from lshdask.runtime.reductions import Found, Reduction
+from lshdask.runtime.rows import RowSet
 
 SAMPLED = 24  # neighbours that are looked at for each of the pilot's rows
 
@@ -39,11 +45,20 @@ def _both(a: Sampled | None, b: Sampled | None) -> Sampled | None:
 class Surveyed(NamedTuple):
     sums: np.ndarray  # [query, range], in units of 1 / ONE
     sampled: Sampled | None
+    hashed: list[tuple[np.ndarray, np.ndarray]]  # runs of rows: their ids, and their addresses
 
     @property
     def truth(self) -> np.ndarray:
         """[query, range], without the queries themselves and their copies."""
         return self.sums / ONE
+
+    def crowds(self, rows: RowSet) -> np.ndarray:
+        """uint8 [id]: the grades of the rows that were swept, and 0 for the others."""
+        crowds = np.zeros(rows.store.rows, np.uint8)
+        if self.hashed:
+            ids, addresses = map(np.hstack, zip(*self.hashed))
+            crowds[ids] = grades_of_crowds(addresses, rows.by_id(rows.multiplicities)[ids])
+        return crowds
 
     def pilot(self, pivots: Rows, queries: Rows, crowds: np.ndarray | None) -> Pilot:
         """What tuning needs. `queries` are the pilot's rows."""
@@ -64,6 +79,7 @@ class SampleSurvey(Reduction[Any, Surveyed]):
     question: Question
     queries: int
     pilot_size: int  # how many of them are looked into; 0 if there is nothing to tune
+    crowding: Family | None  # by which to hash the rows, if their crowds are wanted
 
     per_row = False
 
@@ -81,10 +97,11 @@ class SampleSurvey(Reduction[Any, Surveyed]):
         merged = _Surveyor(self)
         merged.sums = a.sums + b.sums
         merged.sampled = _both(a.sampled, b.sampled)
+        merged.hashed = a.hashed + b.hashed
         return merged
 
     def finish(self, total: "_Surveyor") -> Surveyed:
-        return Surveyed(total.sums[..., 0], total.sampled)
+        return Surveyed(total.sums[..., 0], total.sampled, total.hashed)
 
 
 class _Surveyor:
@@ -98,6 +115,7 @@ class _Surveyor:
         self._survey = survey
         self.sums = np.zeros((survey.queries, len(survey.question.ranges), 2), np.int64)
         self.sampled: Sampled | None = None  # from the shards that it has left
+        self.hashed: list[tuple[np.ndarray, np.ndarray]] = []  # likewise
         self._found: Found | None = None  # the last on the present shard
         self._candidates: list[Pairs] = []  # on that shard; their weights are their priorities
         self._bar = np.full(survey.pilot_size, np.inf)  # that a new priority must not be over
@@ -109,11 +127,11 @@ class _Surveyor:
             found.shard.rows,
         )
         credit(self.sums, found.pairs, False, rows.copies, question.ranges.rdists)
-        if not pilot_size:
-            return
         if self._found and self._found.shard is not found.shard:
             self.leave_shard()
         self._found = found
+        if not pilot_size:
+            return
         # `exact` gives pairs in the order of their queries.
         pairs = found.pairs.take(slice(np.searchsorted(found.pairs.query, pilot_size)))
         names = pairs.query.astype(np.int64) << _ID_BITS | rows.ids[pairs.row]
@@ -123,12 +141,16 @@ class _Surveyor:
             self._lower_the_bar()
 
     def leave_shard(self) -> None:
-        """Copy the vectors of the present shard's best candidates."""
+        """Copy the vectors of the present shard's best candidates, and hash its rows."""
         if self._found:
             queries, rows = self._found.queries, self._found.shard.rows
             best = remeasured(self._survey.question.window, self._best(), queries, rows)
             sampled = Sampled(best.query, best.weight, best.rdist, rows.take(best.row))
             self.sampled = _both(self.sampled, sampled)
+            if self._survey.crowding:
+                self.hashed.append(
+                    (rows.ids.copy(), addresses_of(self._survey.crowding, rows.vectors))
+                )
         self._found, self._candidates = None, []
 
     def _best(self) -> Pairs:

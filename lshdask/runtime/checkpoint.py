@@ -62,19 +62,26 @@ class Checkpoint:
         self.close()
         remove_unclaimed(self.folder, (self._names | self._other_formats).__contains__)
 
-    def load_plan(self, key: str, question: Question) -> tuple[list[Estimator], np.ndarray] | None:
-        """The methods that were chosen, and the sample's true counts."""
+    def load_plan(
+        self, key: str, question: Question
+    ) -> tuple[list[Estimator], np.ndarray, np.ndarray | None] | None:
+        """The methods that were chosen, the sample's true counts, and any grades of the rows."""
         with self._loading(f"plan-{key}") as saved:
             if saved is not None:
                 methods = saved["facts"]["methods"]
                 estimators = [_estimator(question, **method) for method in methods]
-                return estimators, saved["truth"]
+                return estimators, saved["truth"], saved.get("crowds")
         return None
 
-    def keep_plan(self, key: str, estimators: list[Estimator], truth: np.ndarray) -> None:
+    def keep_plan(
+        self, key: str, estimators: list[Estimator], truth: np.ndarray, crowds: np.ndarray | None
+    ) -> None:
         """Note a plan. It is written with the first batches, so that a refusal leaves nothing."""
         methods = [{"name": each.name, "parameters": each.parameters()} for each in estimators]
-        self._unsaved_plans[f"plan-{key}"] = {"facts": {"methods": methods}, "truth": truth}
+        plan: dict[str, Any] = {"facts": {"methods": methods}, "truth": truth}
+        if crowds is not None:
+            plan["crowds"] = crowds
+        self._unsaved_plans[f"plan-{key}"] = plan
 
     def load_sweep(self, key: str) -> SweepState | None:
         with self._loading(f"score-{key}") as saved:

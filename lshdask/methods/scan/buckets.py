@@ -4,6 +4,7 @@ The buckets are laid end to end and cut into tiles, so a small bucket wastes no 
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +28,14 @@ class Meeting(NamedTuple):
 
 
 class Buckets(NamedTuple):
-    """A meeting in one table. A *place* is an index in `rows`."""
+    """A meeting in one table. A *slot* is an index in `rows`."""
 
     table: int
     stride: np.float32  # 1 / the probability that thinning keeps a pair
-    rows: np.ndarray  # [place] positions, by bucket and then in their own order
+    rows: np.ndarray  # [slot] positions, by bucket and then in their own order
     voters: np.ndarray  # [v] positions, in the same order; each has some row to vote on
-    first: np.ndarray  # [v] the place of its first row
-    stop: np.ndarray  # [v] the place after its last
+    first: np.ndarray  # [v] the slot of its first row
+    stop: np.ndarray  # [v] the slot after its last
     visits: np.ndarray  # [visit, 3]: a tile, its first voter, and the one after its last
 
 
@@ -44,24 +45,27 @@ def meetings(
     """Each pair of at least this grade, in just one meeting.
 
     A voter passes over the first skipped[position] rows. A pair's grade is the higher of its two
-    rows', and its level is the lower.
+    rows', and its level is the lower. So each comes about in two ways, and each way is a mask of
+    the voters with a mask of the rows.
     """
-    is_graded, row_is_graded = voters.grades >= least_grade, rows.grades >= least_grade
-    by_grade = [(is_graded, np.ones_like(row_is_graded)), (~is_graded, row_is_graded)]
+    voter_is_graded = voters.grades >= least_grade
+    every_row = np.ones(len(rows.grades), bool)
+    ways_to_grade = [(voter_is_graded, every_row), (~voter_is_graded, rows.grades >= least_grade)]
     deepest = min(voters.levels.max(), rows.levels.max())
     for level in range(deepest + 1):
-        by_level = [
+        ways_to_level = [
             (voters.levels == level, rows.levels >= level),
             (voters.levels > level, rows.levels == level),
         ]
-        for votes_by_grade, met_by_grade in by_grade:
-            for votes_by_level, met_by_level in by_level:
-                met = np.flatnonzero(met_by_grade & met_by_level)
-                if not len(met):
-                    continue
-                voting = np.flatnonzero(votes_by_grade & votes_by_level & (skipped <= met[-1]))
-                if len(voting):
-                    yield Meeting(voting, met, level)
+        for by_grade, by_level in product(ways_to_grade, ways_to_level):
+            is_voter, is_row = map(np.logical_and, by_grade, by_level)
+            these_rows = np.flatnonzero(is_row)
+            if not len(these_rows):
+                continue
+            has_a_row_left = skipped <= these_rows[-1]
+            these_voters = np.flatnonzero(is_voter & has_a_row_left)
+            if len(these_voters):
+                yield Meeting(these_voters, these_rows, level)
 
 
 def in_buckets(
@@ -81,8 +85,8 @@ def in_buckets(
     count = _find_ranges(keys, row_keys, skipped, ranges)
     positions, first, stop = (each[:count] for each in ranges)
     stride = np.float32(2**meeting.level)
-    places = row_keys.astype(np.int32)  # the low half of each
-    return Buckets(table, stride, places, positions, first, stop, _visits(first, stop, part))
+    in_slots = row_keys.astype(np.int32)  # the low half of each
+    return Buckets(table, stride, in_slots, positions, first, stop, _visits(first, stop, part))
 
 
 def _sorted_keys(sketches: Sketches, positions: np.ndarray, table: int, level: int) -> np.ndarray:
@@ -138,14 +142,19 @@ def _visits(first: np.ndarray, stop: np.ndarray, part: tuple[float, float]) -> n
     votes = np.maximum(ends - begins, 0)
     share_before = (votes.cumsum() - votes) / max(votes.sum(), 1)
     is_taken = (votes > 0) & (part[0] <= share_before) & (share_before < part[1])
-    tiles, begins, ends = tiles[is_taken], begins[is_taken], ends[is_taken]
+    return _in_runs(tiles[is_taken], begins[is_taken], ends[is_taken])
 
-    # The voters of a tile with many are cut at multiples of VISITORS, and each run of them goes
-    # through all of its tiles before the next.
+
+def _in_runs(tiles: np.ndarray, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Visits in which each run of voters goes through all of its tiles before the next run.
+
+    A tile's voters are from `begins` to before `ends`. More than VISITORS of them are cut at the
+    multiples of that number, into a visit for each run.
+    """
     first_run = begins // VISITORS
     runs = np.where(ends - begins > VISITORS, (ends - 1) // VISITORS - first_run + 1, 1)
-    owner = np.arange(len(tiles)).repeat(runs)
-    nth = np.arange(len(owner)) - (runs.cumsum() - runs)[owner]
+    owner = np.arange(len(tiles)).repeat(runs)  # for each visit, its tile
+    nth = np.arange(len(owner)) - (runs.cumsum() - runs)[owner]  # among that tile's
     run = first_run[owner] + nth
     run_begins = np.maximum(run * VISITORS, begins[owner])
     run_ends = np.where(nth == runs[owner] - 1, ends[owner], (run + 1) * VISITORS)

@@ -24,7 +24,7 @@ from lshdask.methods.scan.parameters import ScanParameters
 from lshdask.methods.scan.sketches import Sketcher, Sketches
 from lshdask.methods.scan.tables import Collisions, Hasher, in_any_table
 
-_MEETING_CELLS = 256  # of the grid of rdists
+_SHARING_CELLS = 256  # of the grid of rdists
 # Pairs count in the first table where they meet, so early tables have more work. This much of all
 # the work is taken to be such, and each table to have this share of what the one before has.
 _EARLY_WORK, _EARLY_DECAY = 0.25, 0.7
@@ -74,13 +74,13 @@ class Scan(ScanParameters):
         passing = inclusion(question.family_type, self.planes, self.read)
         limits = Limits.of(family, float(question.window.most), passing, self.recall)
 
-        hasher, meeting = None, np.ones((GRADES, _MEETING_CELLS + 1))
+        hasher, sharing = None, np.ones((GRADES, _SHARING_CELLS + 1))
         if self.hashes:
             hasher = Hasher.drawn(question, self.table_shape, self.tables[-1], fitted, rng)
             collisions = Collisions.of(question, hasher.family, fitted)
-            rdists = grid(_MEETING_CELLS) * collisions.threshold
+            rdists = grid(_SHARING_CELLS) * collisions.threshold
             in_one = collisions.in_one_table(self.table_shape, rdists)
-            meeting = in_any_table(in_one, np.array(self.tables)[:, None])
+            sharing = in_any_table(in_one, np.array(self.tables)[:, None])
         counter = None
         if fitting.pivots and self.sampled:
             counter = RoughCounter.of(question, fitting.pivots)
@@ -98,7 +98,7 @@ class Scan(ScanParameters):
             fitting.crowds,
             salt(rng),
         )
-        rule = Rule(np.float32(family.base), limits.table, passing, meeting.astype(np.float32))
+        rule = Rule(np.float32(family.base), limits.table, passing, sharing.astype(np.float32))
         return ScanTable(sketcher, rule, sketcher.sketch(rows, fitting.threads))
 
     def pairs(self, table: ScanTable, rows: Rows, queries: Rows) -> Iterator[Pairs]:
@@ -158,7 +158,11 @@ class Scan(ScanParameters):
         return int(np.searchsorted(self.tables, table, side="right"))
 
     def _parts(self, share: Share) -> dict[int, tuple[float, float]]:
-        """The tables that a share of the work has, each with the part of it that is the share's."""
+        """The tables that a share of the work has, each with the part of it that is the share's.
+
+        The tables are laid end to end, each as long as its work, and cut into equal shares. A part
+        is (start, stop), where the table runs from 0 to 1; either may lie beyond that.
+        """
         numbers = np.arange(self.tables[-1])
         even, early = np.where(numbers < self.tables[0], 1, _LATE_WORK), _EARLY_DECAY**numbers
         work = (1 - _EARLY_WORK) * even / even.sum() + _EARLY_WORK * early / early.sum()

@@ -41,7 +41,7 @@ class Rule(NamedTuple):
     base: np.float32  # the family's, in the formula for separations
     limits: np.ndarray  # [class, class]
     passing: np.ndarray  # [limit, grid cell] the probability of passing the vote
-    meeting: np.ndarray  # [grade, grid cell of rdist / threshold] that of sharing some bucket
+    sharing: np.ndarray  # [grade, grid cell of rdist / threshold] that of sharing some bucket
 
 
 class Tile(NamedTuple):
@@ -133,11 +133,11 @@ def _slice(signs: np.ndarray, rows: np.ndarray, number: int, bits: np.ndarray) -
     """
     words, last = signs.shape[1], len(rows) - 1
     for i in range(TILE):
-        place = number * TILE + i
-        later = np.int64(rows[u(min(place + _AHEAD, last))])
+        slot = number * TILE + i
+        later = np.int64(rows[u(min(slot + _AHEAD, last))])
         for word in range(0, words, WORDS):
             prefetch(signs, later * words + word)
-        x = u(rows[u(min(place, last))])
+        x = u(rows[u(min(slot, last))])
         for word in range(words):
             bits[u(word * 64 + (i & 63)), u(i >> 6)] = signs[x, u(word)]
 
@@ -243,7 +243,7 @@ def _drop_repeats(
     start: int,
     stop: int,
 ) -> int:
-    """Turn places into positions, and drop the pairs that share a bucket in an earlier table."""
+    """Turn slots into positions, and drop the pairs that share a bucket in an earlier table."""
     voter, row, table, width = found.query, found.row, buckets.table, addresses.shape[1]
     for i in range(start, stop):
         row[u(i)] = buckets.rows[u(row[u(i)])]
@@ -285,12 +285,12 @@ def _weigh(
         P(they share a bucket in some table) x P(thinning keeps them) x P(they pass the vote)
     """
     voter, row, rdists, weight = found
-    base, limits, passing, meeting = rule
+    base, limits, passing, sharing = rule
     scale = np.float32(0.999) / max(comparison.window.most, np.float32(1e-30))
     for i in range(start, stop):
         q, x, rdist = u(visitors.queries[u(voter[u(i)])]), u(row[u(i)]), rdists[u(i)]
         position = grid_position(base, rdist, voters.factors, q, rows.factors, x)
         passes = interpolate(passing, limits[voters.classes[q], rows.classes[x]], position)
-        meets = interpolate(meeting, max(voters.grades[q], rows.grades[x]), np.sqrt(rdist * scale))
-        weight[u(i)] = stride / (passes * meets)
+        shares = interpolate(sharing, max(voters.grades[q], rows.grades[x]), np.sqrt(rdist * scale))
+        weight[u(i)] = stride / (passes * shares)
         voter[u(i)], row[u(i)] = voters.places[q], rows.places[x]

@@ -28,6 +28,7 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, family: Family, threshold: float, inclusion: np.ndarray, recall: float) -> Self:
         """`inclusion` has the probabilities of passing [limit, grid cell]."""
+        # For made-up rows at every along, the grid cell of each pair if it lay at the threshold.
         ladder = family.factor_ladder()
         separations = separation(family, threshold, ladder[:, None], ladder)
         cells = np.ceil(np.sqrt(separations) * (inclusion.shape[1] - 1)).astype(np.intp)
@@ -39,6 +40,7 @@ class Limits(NamedTuple):
         # A band ends where two rows that both lie there need another limit.
         own_limits = by_grade[0, cells.diagonal()].astype(int)
         starts = np.flatnonzero(np.diff(own_limits, prepend=-1))
+        # [band, band]: the farthest cell of any pair with a row in each.
         worst = np.maximum.reduceat(np.maximum.reduceat(cells, starts), starts, axis=1)
 
         grades = range(GRADES)

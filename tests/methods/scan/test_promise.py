@@ -146,3 +146,12 @@ def test_duplicates_are_found_whichever_way_they_lie(ingest, recall, least):
     assert (~(kept[watched[:300]] & kept[watched[300:]])).mean() >= least
     found = index.neighbors([str(row) for row in watched[:300]], exclude_self=True, **asked)
     assert np.isin(watched[300:], found["row"]).mean() >= least
+
+
+@pytest.mark.parametrize("family", ["dense", "achash"])
+def test_euclidean_pairs_are_found_however_far_they_lie_from_the_mean(ingest, family):
+    vectors = np.random.default_rng(0).standard_normal((1500, DIMENSIONS))
+    vectors[:, 1] += np.tile([1e5, -1e5], 750)
+    twins = vectors + 0.0099 * np.eye(DIMENSIONS)[0]
+    index = ingest(np.float32([*vectors, *twins]), metric="euclidean")
+    assert len(index.pairs(radius=0.01, method="scan", family=family)) >= 0.93 * 1500
