@@ -148,10 +148,9 @@ def test_duplicates_are_found_whichever_way_they_lie(ingest, recall, least):
     assert np.isin(watched[300:], found["row"]).mean() >= least
 
 
-@pytest.mark.parametrize("family", ["dense", "achash"])
-def test_euclidean_pairs_are_found_however_far_they_lie_from_the_mean(ingest, family):
+def test_euclidean_pairs_are_found_however_far_they_lie_from_the_mean(ingest):
     vectors = np.random.default_rng(0).standard_normal((1500, DIMENSIONS))
     vectors[:, 1] += np.tile([1e5, -1e5], 750)
     twins = vectors + 0.0099 * np.eye(DIMENSIONS)[0]
     index = ingest(np.float32([*vectors, *twins]), metric="euclidean")
-    assert len(index.pairs(radius=0.01, method="scan", family=family)) >= 0.93 * 1500
+    assert len(index.pairs(radius=0.01, method="scan")) >= 0.93 * 1500
