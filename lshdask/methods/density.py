@@ -1,7 +1,7 @@
 """A rough count for each row, from its distances to the pivots, which sets its budget.
 
 Few of a thousand pivots are a row's neighbours, so those just outside count too, for less. The
-guess depends on neither the planes nor the tiles visited, so the Horvitz–Thompson weights stay
+guess depends on neither the planes nor the lots, so the Horvitz–Thompson weights stay
 unbiased. Its log2 is the row's *density*.
 """
 

@@ -19,9 +19,9 @@ _HASHING_VARIANCE = 0.05  # typical, for each neighbour, of what hashing alone l
 def half_widths(estimates: Estimates, pilot: Estimates, truth: np.ndarray) -> np.ndarray:
     """[query, range], as wide as the pilot's estimates and their `truth` show that they must be.
 
-    The variance counts a tile as visited or skipped whole, but a tight cluster also fares alike in
-    the vote. So it gives only the shape, and the width is calibrated (split conformal prediction),
-    for each decade of counts apart.
+    The variance takes neighbours to be found independently, but a tight cluster fares alike. So it
+    gives only the shape, and the width is calibrated (split conformal prediction), for each decade
+    of counts apart.
     """
     found = np.empty_like(estimates.count)
     for r in range(truth.shape[1]):

@@ -7,7 +7,7 @@ import numpy as np
 from lshdask.core.options import Options
 from lshdask.cpu import costs
 from lshdask.cpu.blas import one_blas_thread
-from lshdask.methods.crowding import draw_planes
+from lshdask.methods.crowding import CrowdHasher
 from lshdask.methods.estimator import PILOT, Estimator, Goal, Question
 from lshdask.methods.exact import Exact
 from lshdask.methods.registry import configure, is_default_method, rivals
@@ -119,7 +119,7 @@ def _tune(
 
     crowding = None
     if estimator.guards_crowds and len(pivots):
-        crowding = draw_planes(run.question, driver.read(pivots, metric))
+        crowding = CrowdHasher.drawn(run.question, driver.read(pivots, metric))
     pilot_size = sample.pilot_size if tunable else 0
     survey = SampleSurvey(run.question, join.query_count, pilot_size, crowding)
     surveyed = driver.run(join, run.exact, survey, "Counting a sample exactly")

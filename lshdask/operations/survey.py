@@ -10,8 +10,7 @@ import numpy as np
 
 from lshdask.core.metrics import Rows
 from lshdask.cpu.simd import scrambled
-from lshdask.hashing.family import Family
-from lshdask.methods.crowding import addresses_of, grades_of_crowds
+from lshdask.methods.crowding import CrowdHasher, grades_of_crowds
 from lshdask.methods.estimator import ONE, Pairs, Pilot, Question, credit
 from lshdask.methods.nearest import firsts, joined, remeasured
 from lshdask.runtime.reductions import Found, Reduction
@@ -79,7 +78,7 @@ class SampleSurvey(Reduction[Any, Surveyed]):
     question: Question
     queries: int
     pilot_size: int  # how many of them are looked into; 0 if there is nothing to tune
-    crowding: Family | None  # by which to hash the rows, if their crowds are wanted
+    crowding: CrowdHasher | None  # by which to hash the rows, if their crowds are wanted
 
     per_row = False
 
@@ -148,9 +147,8 @@ class _Surveyor:
             sampled = Sampled(best.query, best.weight, best.rdist, rows.take(best.row))
             self.sampled = _both(self.sampled, sampled)
             if self._survey.crowding:
-                self.hashed.append(
-                    (rows.ids.copy(), addresses_of(self._survey.crowding, rows.vectors))
-                )
+                addresses = self._survey.crowding.addresses(rows.vectors)
+                self.hashed.append((rows.ids.copy(), addresses))
         self._found, self._candidates = None, []
 
     def _best(self) -> Pairs:

@@ -79,9 +79,9 @@ def test_estimates_meet_the_error_and_cover_the_truth(ingest, metric, method):
     assert ((table["low"] <= truth) & (truth <= table["high"])).mean() >= 0.9
     assert table["count"].sum() == pytest.approx(truth.sum(), rel=0.02)
     # For a normal error, a 95% interval's half-width is 2.5 times the mean absolute error.
-    # These errors have heavier tails.
+    # These errors have heavier tails, and those of rows with a grade are almost always zero.
     half_widths = (table["high"] - table["low"]) / 2
-    assert (half_widths / truth)[truth >= 10].mean() < 4 * error
+    assert (half_widths / truth)[truth >= 10].mean() < max(4 * error, 1e-3)
 
     asked = index.count(list(map(str, range(300))), method=method, **reach(metric, most), **more)
     truth = truth[:300]

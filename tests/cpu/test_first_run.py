@@ -10,8 +10,8 @@ from helpers import clustered, command, prepared, question
 
 import lshdask
 from lshdask.methods import estimator, exact
-from lshdask.methods.candidates import NOT_OWN
 from lshdask.methods.estimator import Pairs
+from lshdask.methods.exact import NOT_OWN
 from lshdask.methods.pairwise import CELLS, Pairwise
 from lshdask.methods.scan import compiling
 from lshdask.methods.scan.estimator import Scan

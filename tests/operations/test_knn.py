@@ -81,7 +81,7 @@ def test_outlier_factors_equal_scikit_learns(ingest):
 
 def test_scan_meets_its_recall_with_true_distances_and_knows_it(scanned, truth):
     facts, found = scanned.attrs["lshdask"], recalls(scanned, truth)
-    assert facts["method"] == "scan" and facts["audit"]["met"]
+    assert facts["method"] == "cells" and facts["audit"]["met"]
     assert 0.95 <= found.mean() < 0.999
     assert facts["audit"]["recall"] == pytest.approx(found.mean(), abs=0.01)
     true_distances = np.take_along_axis(truth, stacked(scanned, "neighbors"), axis=1)

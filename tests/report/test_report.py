@@ -53,13 +53,14 @@ def test_the_page_opens_offline_and_keys_stay_text(page, ingest, tmp_path):
 
 def test_raw_parameters_are_folded_away_whether_known_or_not(page, ingest, tmp_path):
     table = ingest(VECTORS).score(angle=55, method="scan")
-    parameters = {"visited": 0.48, "picked": 0.00954, "curve": [-10.641, 1.97], NASTY[0]: NASTY[1]}
+    parameters = {"hashes": 2, "tables": [48, 60, 70], "picked": 0.00954, "curve": [-10.641, 1.97]}
+    parameters[NASTY[0]] = NASTY[1]
     table = tables.with_facts(table, table.attrs["lshdask"] | {"parameters": parameters})
     lshdask.write_report(table, tmp_path / "r.html")
     page.goto((tmp_path / "r.html").as_uri())
 
     visible = page.inner_text("body")
-    assert "compared with about 48% of the rows" in visible
+    assert "in any of 48 hash tables" in visible
     assert not any(raw in visible for raw in ("picked", "0.00954", "curve", "10.641", NASTY[0]))
     page.click("#parameters summary")
     assert page.locator("#parameters th").all_inner_texts() == list(parameters)

@@ -56,7 +56,8 @@ def test_released_stores_and_results_still_open(client, tmp_path):
 def test_a_checkpoint_of_another_release_is_ignored_and_removed(
     ingest, monkeypatch, tmp_path, version
 ):
-    score = partial(ingest(VECTORS).score, angle=55, method="scan", checkpoint=tmp_path / "c")
+    index = ingest(VECTORS, shard_size=700)
+    score = partial(index.score, angle=55, method="scan", checkpoint=tmp_path / "c")
     with monkeypatch.context() as patch:
         patch.setattr("lshdask.runtime.checkpoint.FORMAT", version)
         interrupt(monkeypatch, score)

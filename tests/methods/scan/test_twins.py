@@ -59,8 +59,7 @@ def test_crowding_equals_plain_numpy():
     addresses[strays] = rng.integers(2**32, size=strays.sum())
     copies = rng.choice([1, 1, 1, 3, 8, 70], len(groups))
 
-    kept = addresses >> (32 - 18)  # 10 bits number these rows, and 8 are spare
-    others = ((kept[:, :, None] == kept[:, None]) @ copies - copies).mean(0)
+    others = ((addresses[:, :, None] == addresses[:, None]) @ copies - copies).mean(0)
     expected = np.maximum(np.digitize(others, [0.5, 4]), np.digitize(copies, [8, 64]))
     assert set(expected) == {0, 1, 2}
     assert np.array_equal(crowding.grades_of_crowds(addresses, copies), expected)
