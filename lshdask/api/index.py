@@ -41,8 +41,8 @@ from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.shards import Shards
 from lshdask.sources.blocks import Reading
+from lshdask.sources.checking import check_ranges
 from lshdask.sources.plausibility import check_not_bytes
-from lshdask.sources.precision import check_ranges
 from lshdask.store.source_table import SourceTable
 
 if TYPE_CHECKING:

@@ -16,10 +16,10 @@ from lshdask.api.requests import QuerySource
 from lshdask.core.errors import InputError, quoted, some
 from lshdask.core.files import Location, locate
 from lshdask.core.metrics import Metric, Rows
-from lshdask.sources import keys, streams
+from lshdask.sources import streams
 from lshdask.sources.blocks import NoVectors, Reading
 from lshdask.sources.plausibility import JUDGED_ROWS, looks_packed
-from lshdask.sources.reading import is_location
+from lshdask.sources.reading import given_keys, is_location
 from lshdask.sources.text import decoding
 from lshdask.store.copying import read_source, reading_like
 from lshdask.store.reader import Store
@@ -183,7 +183,7 @@ class Lookup:
         if not self._starts_with_key(location, reading):
             with suppress(NoVectors):
                 return self._of_vectors(location, metric, reading)
-        listed = keys.listed(location, reading.encoding)
+        listed = given_keys(Reading(keys=location, encoding=reading.encoding))[0] or []
         return self._of_keys([key for key in listed if key], metric)
 
     def _starts_with_key(self, location: Location, reading: Reading) -> bool:

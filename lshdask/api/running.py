@@ -25,7 +25,7 @@ from lshdask.operations.run import Run
 from lshdask.results import facts
 from lshdask.runtime.checkpoint import Checkpoint
 from lshdask.runtime.ingesting import written
-from lshdask.sources.precision import check_ranges
+from lshdask.sources.checking import check_ranges
 from lshdask.store.copying import check_alike, is_store, reading_like
 from lshdask.store.reader import Store
 from lshdask.store.source_table import SourceTable

@@ -19,12 +19,10 @@ from lshdask.core.errors import LshdaskError, held_warnings, warn
 from lshdask.core.files import Location
 from lshdask.core.progress import Progress
 from lshdask.runtime.cluster import Cluster
-from lshdask.sources import keys
 from lshdask.sources.blocks import Origin, Reading
 from lshdask.sources.checking import Checked, checked, with_given_keys
-from lshdask.sources.reading import describe
+from lshdask.sources.reading import describe, given_keys, stamp_of
 from lshdask.sources.splitting import Part, split
-from lshdask.sources.stamps import stamp_of
 from lshdask.sources.tables import picking
 from lshdask.sources.tables.table import Content
 from lshdask.store import precedents, provenance
@@ -158,18 +156,18 @@ class _Ingest:
 
     def _on_workers(self, writer: Writer) -> _TableSummary:
         with held_warnings() as said:
-            parts, given_keys, reading = self._split()
+            parts, keys, reading = self._split()
         # The client writes given keys itself, so the workers need only know that there are some.
-        reading = replace(reading, keys=None if given_keys is None else [])
+        reading = replace(reading, keys=None if keys is None else [])
         writer.put(_MARKER, b"{}")
         self.progress.stage("Reading on the workers", len(parts))
         table = self._read_and_write(deque(parts), reading, writer)
         if table.origin is None:
             raise _NeedsOneReader
-        if given_keys is not None:
-            if len(given_keys) != table.rows:
+        if keys is not None:
+            if len(keys) != table.rows:
                 raise _NeedsOneReader
-            writer.place("keys", 0, np.array(given_keys, object))
+            writer.place("keys", 0, np.array(keys, object))
             table = replace(table, origin=with_given_keys(table.origin))
         if table.rows < table.dimensions:  # it may be transposed, which only the whole can show
             raise _NeedsOneReader
@@ -184,10 +182,10 @@ class _Ingest:
             parts = [] if is_store(self.source) else split(self.source, self.reading)
             if len(parts) < 2:
                 raise _NeedsOneReader
-            given_keys, reading = keys.given(self.reading)
+            keys, reading = given_keys(self.reading)
         except (LshdaskError, OSError):
             raise _NeedsOneReader from None
-        return parts, given_keys, reading
+        return parts, keys, reading
 
     def _read_and_write(
         self, unread: deque[Part], reading: Reading, writer: Writer

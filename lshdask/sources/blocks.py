@@ -1,7 +1,8 @@
 """What every format is asked, and what it yields."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
@@ -231,3 +232,14 @@ def choose_table(names: Sequence[str], reading: Reading, what: str = "tables") -
         absent = "" if wanted is None else f"it has no {quoted(wanted)}; "
         raise InputError(f"{absent}name one of its {what} with --tensor; it has {listing(names)}")
     return chosen[0]
+
+
+@contextmanager
+def damage(what: str) -> Iterator[None]:
+    """Name the file as the cause where its library fails. Each has errors of its own."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"{what} is cut off or damaged ({error})") from None

@@ -11,7 +11,7 @@ import pyarrow as pa
 from lshdask.core.errors import InputError
 from lshdask.sources.blocks import Block, Form, Reading, as_text, check_no_tensor
 from lshdask.sources.formats import arrow, zarrs
-from lshdask.sources.tables import arrays, containers, orientation, records
+from lshdask.sources.tables import arrays, containers, records
 from lshdask.sources.tables.column_types import array_of
 from lshdask.sources.tables.names import distinct
 from lshdask.sources.tables.nesting import plain
@@ -50,10 +50,10 @@ def read(source: Any, reading: Reading) -> Content:
 def _mapping(source: Mapping) -> Iterator[records.Record]:
     first = {
         name: plain(value[:2] if len(getattr(value, "shape", ())) > 1 and len(value) > 1 else value)
-        for name, value in islice(source.items(), orientation.FIRST_MEMBERS)
+        for name, value in islice(source.items(), records.FIRST_MEMBERS)
     }
-    if orientation.is_mapping(first):
-        return ((None, orientation.keyed(name, plain(value))) for name, value in source.items())
+    if records.is_mapping(first):
+        return ((None, records.keyed(name, plain(value))) for name, value in source.items())
     lengths = {
         len(v) if hasattr(v, "__len__") and not isinstance(v, str | Mapping) else 0
         for v in source.values()

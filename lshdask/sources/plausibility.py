@@ -11,8 +11,7 @@ import numpy as np
 from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.sources.blocks import Origin, Reading
 from lshdask.sources.tables.columns import TELLING_ROWS
-from lshdask.sources.tables.names import are_dimensions, count_up
-from lshdask.sources.tables.second_table import is_unnamed
+from lshdask.sources.tables.names import are_dimensions, count_up, is_unnamed
 
 JUDGED_KEYS = 4096
 

@@ -1,8 +1,13 @@
-"""From any source to its checked rows."""
+"""From any source to its checked rows; and a stamp that shows whether its files have changed."""
 
+import json
 import os
-from collections.abc import Iterator
+import posixpath
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, TypeGuard, TypeVar
+
+import xxhash
 
 from lshdask.core.errors import InputError, held_warnings, printable, redact, warn
 from lshdask.core.files import (
@@ -10,12 +15,13 @@ from lshdask.core.files import (
     absolute,
     files_under,
     has_query,
+    is_local,
     is_web,
     locate,
     small_file,
 )
-from lshdask.sources import hub, keys, objects
-from lshdask.sources.blocks import Block, Reading
+from lshdask.sources import hub, objects
+from lshdask.sources.blocks import Block, Reading, as_text
 from lshdask.sources.checking import Checked, checked
 from lshdask.sources.folders import lakes, listing, models, parts
 from lshdask.sources.formats import detection, zarrs
@@ -24,6 +30,9 @@ from lshdask.sources.tables import picking
 from lshdask.sources.tables.table import Content
 
 _Rows = TypeVar("_Rows")
+
+_TAIL = 2**16  # bytes; Parquet's footer lies there, with each column's sizes and extremes
+_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
 def is_location(source: object) -> TypeGuard[Location]:
@@ -40,8 +49,31 @@ def read(source: Any, reading: Reading, metric: str) -> Iterator[Checked]:
 
 
 def _rows(source: Any, reading: Reading, metric: str) -> Iterator[Checked]:
-    given, reading = keys.given(reading)
+    given, reading = given_keys(reading)
     yield from checked(blocks_of(source, reading), given, reading, metric)
+
+
+def given_keys(reading: Reading) -> tuple[list[str] | None, Reading]:
+    """The keys that `--keys` or `keys=` stands for, and what is left to say of the source."""
+    keys = reading.keys
+    if keys is None:
+        return None, reading
+    if not is_location(keys):
+        if not isinstance(keys, Iterable):
+            raise InputError(f"keys must be a list or a file's name, not {type(keys).__name__}")
+        return [as_text(key) for key in getattr(keys, "to_pylist", lambda: keys)()], reading
+    how = Reading(key_column=reading.key_column or None, encoding=reading.encoding, keys_only=True)
+    found: list[str] = []
+    try:
+        for block in blocks_of(keys, how):
+            if block.keys is None:
+                raise InputError("it holds vectors, but no keys")
+            found += block.keys
+            if block.origin.key_column is not None:
+                reading = replace(reading, key_column=None)  # it named a column of the keys' table
+    except InputError as error:
+        raise InputError(f"the keys in {describe(keys)}: {error}") from None
+    return found, reading
 
 
 def explained(rows: Iterator[_Rows], source: Any, reading: Reading) -> Iterator[_Rows]:
@@ -86,6 +118,7 @@ def content_of(source: Any, reading: Reading) -> Content:
         return _folder(absolute(source), reading)
     if found := listing.parts_at(fs, path, reading):
         return parts.read(fs, found, reading)
+    lakes.check_not_a_data_file(fs, path)
     return detection.read(fs, path, reading)
 
 
@@ -107,6 +140,43 @@ def _folder(url: str, reading: Reading) -> Content:
         return zarrs.read(url, reading)
     if found := listing.parts_at(fs, path, reading):
         return parts.read(fs, found, reading)
+    if reading.keys_only:
+        raise InputError("it is a model's folder; name its tokenizer.json or vocab.txt")
     names = set(files_under(fs, path))
     weights = sorted(name for name in names if name.endswith(".safetensors"))
     return models.read(lambda name: f"{url}/{name}" if name in names else None, reading, weights)
+
+
+def stamp_of(source: object, reading: Reading) -> str | None:
+    """None if the source is no table's files, or if its file system does not tell versions."""
+    if not is_location(source) or hub.is_model(source):
+        return None
+    try:
+        fs, path = locate(source)
+        with held_warnings():  # which reading the source gives too
+            marks = [_mark(fs, file) for file in _stamped_files(fs, path, reading)]
+    except (InputError, OSError):
+        return None
+    if not marks or None in marks:
+        return None
+    return xxhash.xxh3_128_hexdigest(json.dumps(marks).encode())
+
+
+def _stamped_files(fs: Any, path: str, reading: Reading) -> list[str]:
+    if is_web(fs) or listing.is_zarr(fs, path):
+        return []
+    if lakes.is_table(fs, path) and fs.isdir(path):
+        return [f"{path}/{name}" for name in sorted(files_under(fs, path))]
+    if parts := listing.parts_at(fs, path, reading):
+        return [f"{parts.folder}/{name}" for name in parts.names]
+    return [path] if fs.isfile(path) else []
+
+
+def _mark(fs: Any, file: str) -> list[Any] | None:
+    """A file's name, size and version. Some tools keep a file's time, so its end counts too."""
+    info = fs.info(file)
+    version = next((info[name] for name in _VERSIONS if info.get(name)), None)
+    if version is None:
+        return None
+    tail = fs.cat_file(file, start=max(info["size"] - _TAIL, 0)) if is_local(fs) else b""
+    return [posixpath.basename(file), info["size"], str(version), xxhash.xxh3_64_hexdigest(tail)]

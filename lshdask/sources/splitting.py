@@ -44,6 +44,7 @@ def split(source: Any, reading: Reading) -> list[Part]:
     if files := listing.parts_at(fs, path, reading):
         return list(_of_files(url, files))
     if fs.isfile(path):
+        lakes.check_not_a_data_file(fs, path)
         folder, _, name = path.rpartition("/")
         return list(_of_files(url, Parts(folder, [name], reading.tensor, several=False)))
     return []

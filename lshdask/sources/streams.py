@@ -8,14 +8,13 @@ import re
 import shutil
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 from lshdask.core.errors import InputError, listing, quoted
 from lshdask.core.files import is_web, open_stream, read_fully
-from lshdask.sources.blocks import Reading, wanted_table
+from lshdask.sources.blocks import Reading, damage, wanted_table
 
 ZARR = ("zarr.json", ".zarray", ".zgroup")
 WORKBOOK = "xl/workbook.xml"
@@ -28,7 +27,6 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError)
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e)|/$", re.IGNORECASE)
 
 
@@ -43,17 +41,18 @@ class Stream:
         self._held = b""
         self.head = self._held = self.read(_HEAD)
 
+    @property
+    def suffix(self) -> str:
+        """Of its name, past any compression or query: `csv` for `part.CSV.gz?raw=1`."""
+        found = re.search(r"\.([\w-]+?)(\.gz|\.bz2|\.xz)?(\?|$)", self.name.lower())
+        return found[1] if found else ""
+
     def read(self, size: int = -1) -> bytes:
         held = self._held if size < 0 else self._held[:size]
         self._held = self._held[len(held) :]
-        try:
+        what = "the download" if self._web else "the compressed data"
+        with damage(what) if self._web or self._unpacked else nullcontext():
             return held + read_fully(self._file, size - len(held) if size >= 0 else -1)
-        except Exception as error:
-            if self._web:
-                raise InputError(f"the download was cut off ({error})") from None
-            if not self._unpacked or not isinstance(error, _DAMAGE):
-                raise
-            raise InputError(f"the compressed data is cut off or damaged ({error})") from None
 
     def seekable(self) -> Any:
         """The whole as a file with random access: a temporary copy, if it can have no other."""
@@ -83,19 +82,15 @@ class Stream:
         return Stream(self._stack.enter_context(file), self._stack, name, unpacked=True)
 
     def member(self, archive: zipfile.ZipFile, name: str) -> "Stream":
-        try:
+        with damage(f"{quoted(name)} in the zip archive"):
             return self.inner(archive.open(name), name)
-        except (*_DAMAGE, RuntimeError, ValueError) as error:
-            raise InputError(f"cannot unpack {quoted(name)}: {error}") from None
 
     def archive(self) -> zipfile.ZipFile | None:
         if not self.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return None
         file = self.seekable()
-        try:
+        with damage("the zip archive"):
             return zipfile.ZipFile(file)
-        except (*_DAMAGE, RuntimeError, ValueError) as error:
-            raise InputError(f"the zip archive is cut off or damaged ({error})") from None
 
 
 def _ranged(fs: Any, url: str) -> Any:

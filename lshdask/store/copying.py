@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from lshdask.core.errors import InputError, listing, warn
-from lshdask.sources import hub, keys
+from lshdask.sources import hub
 from lshdask.sources.blocks import SPLIT, UNKNOWN, Block, Origin, Precedent, Reading
 from lshdask.sources.checking import Checked, checked
 from lshdask.sources.plausibility import JUDGED_ROWS, why_angles_mislead
-from lshdask.sources.reading import describe, explained, is_location, read
-from lshdask.sources.tables.names import are_numbered
-from lshdask.sources.tables.second_table import folded, is_unnamed
+from lshdask.sources.reading import describe, explained, given_keys, is_location, read
+from lshdask.sources.tables.names import are_numbered, folded, is_unnamed
 from lshdask.store import precedents
 from lshdask.store.reader import Store, attributes_at
 
@@ -79,7 +78,7 @@ def _check_alike(first: Precedent, second: Precedent) -> None:
 def _rows(store: Store, reading: Reading, metric: str) -> Iterator[Checked]:
     if reading.precedent:
         _check_alike(reading.precedent, precedents.of_store(store))
-    given, reading = keys.given(reading)
+    given, reading = given_keys(reading)
     for block in checked(_blocks(store), given, reading, metric):
         yield block._replace(rounding=store.rounding)
 

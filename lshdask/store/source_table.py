@@ -19,8 +19,14 @@ from lshdask.core.errors import InputError, held_warnings, printable, quoted
 from lshdask.core.metrics import pack
 from lshdask.sources.blocks import Block, Form, Reading
 from lshdask.sources.checking import PackedBits
-from lshdask.sources.reading import blocks_of, content_of, describe, explained, is_location
-from lshdask.sources.stamps import stamp_of
+from lshdask.sources.reading import (
+    blocks_of,
+    content_of,
+    describe,
+    explained,
+    is_location,
+    stamp_of,
+)
 from lshdask.sources.tables.column_types import widest
 from lshdask.sources.tables.table import Table, settled
 from lshdask.store import cell_types, precedents, provenance

@@ -12,7 +12,8 @@ from formats import ROWS, VECTORS, assert_reads, glove, read, written
 from helpers import clustered, true_counts
 
 from lshdask import InputError, LshdaskWarning
-from lshdask.sources.text import decoding, json_values
+from lshdask.sources.formats import jsontext
+from lshdask.sources.text import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore::lshdask.LshdaskWarning")
 
@@ -218,7 +219,7 @@ def test_skipping_most_of_a_file_is_a_refusal(file):
 
 
 def test_a_json_record_has_a_limit_but_an_array_has_none(file, monkeypatch):
-    monkeypatch.setattr(json_values, "MOST_CHARACTERS", 500)
+    monkeypatch.setattr(jsontext, "MOST_CHARACTERS", 500)
     monkeypatch.setattr(decoding, "_CHUNK", 100)
     assert_reads(file(json.dumps(LISTS)), ROWS)
     with pytest.raises(InputError, match="over the limit"):

@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from lshdask.core.errors import InputError, extra, quoted
 from lshdask.core.files import is_local, is_web
-from lshdask.sources.blocks import Reading, check_no_tensor
-from lshdask.sources.tables.table import Batch, Content, Names, Table, damage, in_batches
+from lshdask.sources.blocks import Reading, check_no_tensor, damage
+from lshdask.sources.tables.table import Batch, Content, Names, Table, in_batches
 
 _DELTA = "a Delta Lake table"
 _ICEBERG = "an Iceberg table"
@@ -74,6 +74,12 @@ def check_plain_folder(fs: Any, folder: str, names: Iterable[str]) -> None:
                 raise InputError(f"{what}; name that as the source")
             raise InputError(f"{what}, whose files may hold rows that no longer count; {_EXPORT}")
     check_outside_tables(fs, [folder])
+
+
+def check_not_a_data_file(fs: Any, path: str) -> None:
+    """Refuse one of a table's Parquet files. Another kind of file there is none of its data."""
+    if path.lower().endswith(".parquet"):
+        check_outside_tables(fs, [path])
 
 
 def check_outside_tables(fs: Any, paths: Iterable[str]) -> None:

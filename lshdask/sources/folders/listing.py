@@ -1,20 +1,24 @@
-"""Which files a folder or a pattern stands for."""
+"""Which files a folder or a pattern stands for.
+
+The parts of one table differ only in numbers, hashes and partitions. Names that differ in words,
+such as `train` and `test` or `img_emb` and `text_emb`, belong to different tables.
+"""
 
 import glob
 import json
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from os import PathLike
 from typing import Any
 
 from fsspec.utils import glob_translate
 
-from lshdask.core.errors import InputError, listing, warn
+from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.core.files import files_under, is_web, locate
-from lshdask.sources.blocks import Reading, choose_table
-from lshdask.sources.folders import grouping, lakes, models
+from lshdask.sources.blocks import SPLIT, Reading, choose_table, damage, wanted_table
+from lshdask.sources.folders import lakes, models
 from lshdask.sources.folders.parts import TEXT_SUFFIXES, Parts, suffix_of
 from lshdask.sources.streams import ZARR, peek
 
@@ -24,8 +28,15 @@ _CLUTTER = re.compile(
 _HIDDEN = re.compile(r"/[._][^/]*$|/$|_\$folder\$$")
 _ALIASES = {".pq": ".parquet", ".ndjson": ".jsonl", ".feather": ".arrow", ".hdf5": ".h5"}
 
+_MOST_TABLES = 8  # more different names than this are keys or classes, not tables
+_CONTAINERS = {".h5", ".hdf5", ".mat", ".npz", ".safetensors", ".xlsx", ""}
+_UUID = re.compile(r"[0-9a-f]{8}([-_][0-9a-f]{4}){3}[-_][0-9a-f]{12}")
+_NOISE = re.compile(r"[0-9a-f]{8,}|.*\d[a-z]+\d.*|of|snappy|zstd|gzip|gz|lz4|brotli")
+_TELLING_PARTITION = re.compile(r"split|set|subset|model|modality|version")
+_VERSION = re.compile(r"v\d+")
 
-def natural(name: str) -> tuple[str, str]:
+
+def _natural(name: str) -> tuple[str, str]:
     """The order in which part2 comes before part10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
 
@@ -43,7 +54,7 @@ def matches(fs: Any, path: str) -> list[str]:
         found = [f"{folder}/{name}" for name in files_under(fs, folder) if pattern.match(name)]
     else:
         found = [n for n, info in fs.glob(path, detail=True).items() if info["type"] != "directory"]
-    return sorted((name for name in found if not _HIDDEN.search(name)), key=natural)
+    return sorted((name for name in found if not _HIDDEN.search(name)), key=_natural)
 
 
 def is_zarr(fs: Any, path: str) -> bool:
@@ -83,17 +94,17 @@ def _table_among(
             return _saved_dataset(fs, folder, ""), reading.tensor
         split = choose_table(list(map(posixpath.dirname, states)), reading, "splits")
         return _saved_dataset(fs, folder, f"{split}/"), None
-    names = sorted((name for name in files if not _CLUTTER.search(name)), key=natural)
+    names = sorted((name for name in files if not _CLUTTER.search(name)), key=_natural)
     kinds = _by_kind(fs, folder, names)
     if not kinds:
         raise InputError("the folder holds no vectors")
     # Parquet's writers leave manifests and logs beside it, which are never the table.
     if ".parquet" in kinds and kinds.keys() <= TEXT_SUFFIXES | {".parquet"}:
-        labels = set(map(grouping.file_label, kinds[".parquet"]))
-        if others := [name for name in names if grouping.file_label(name) not in labels]:
+        labels = set(map(_file_label, kinds[".parquet"]))
+        if others := [name for name in names if _file_label(name) not in labels]:
             warn(f"only the folder's Parquet files were read, not {listing(others)}")
-        names = [name for name in names if grouping.file_label(name) in labels]
-    names, tensor = grouping.one_table(names, reading)
+        names = [name for name in names if _file_label(name) in labels]
+    names, tensor = _one_table(names, reading)
     _check_one_kind(folder, kinds, set(names))
     return names, tensor
 
@@ -123,8 +134,103 @@ def _check_one_kind(folder: str, kinds: dict[str, list[str]], chosen: set[str]) 
 
 def _saved_dataset(fs: Any, folder: str, split: str) -> list[str]:
     """A Hugging Face data set lists its own files; others beside them are caches."""
-    try:
+    with damage(f"{split}state.json"):
         state = json.loads(fs.cat_file(f"{folder}/{split}state.json"))
         return [split + posixpath.basename(file["filename"]) for file in state["_data_files"]]
-    except (ValueError, LookupError, TypeError):
-        raise InputError(f"{split}state.json is damaged") from None
+
+
+def _one_table(names: list[str], reading: Reading) -> tuple[list[str], str | None]:
+    """The files of the only table or of the wanted one, and what is left of `--tensor`."""
+    tables = _tables(names)
+    wanted = reading.tensor
+    if len(tables) == 1:
+        # A lone split may be named, but in a container the name means one of its arrays.
+        lone_split = wanted and SPLIT.fullmatch(wanted) and _matching(tables, wanted)
+        if lone_split and suffix_of(names[0]) not in _CONTAINERS:
+            return names, None
+        _warn_of_many_folders(names)
+        return names, wanted
+    if wanted is None:
+        wanted = wanted_table([*tables, *(w for label in tables for w in _words(label))], reading)
+    chosen = _matching(tables, wanted) if wanted else []
+    if len(chosen) != 1:
+        absent = f"{quoted(wanted)} does not name one of them; " if wanted else ""
+        raise InputError(
+            f"the folder holds several tables ({listing(tables)}); {absent}name one with --tensor, "
+            f"or join them with a pattern such as 'FOLDER/**/*{suffix_of(names[0])}'"
+        )
+    return tables[chosen[0]], None
+
+
+def _matching(tables: dict[str, list[str]], wanted: str) -> list[str]:
+    """The tables of this name, or with a file of this name, or else those that have its words."""
+    wanted = wanted.strip("/")
+    exact = [label for label, names in tables.items() if wanted == label or wanted in names]
+    words = set(_words(wanted))
+    return exact or [label for label in tables if words and words <= set(_words(label))]
+
+
+def _tables(names: list[str]) -> dict[str, list[str]]:
+    """The files under each table's label."""
+    tables = {}
+    by_folder = _few_groups(names, lambda name: _label(posixpath.dirname(name)))
+    for folder, inside in by_folder.items():
+        by_name = _few_groups(inside, _file_label)
+        for label, files in by_name.items():
+            if len(by_name) == 1 and len(by_folder) > 1 and folder and not _split_in(label):
+                label = ""  # the folder's name is enough
+            tables["/".join(filter(None, (folder, label))) or files[0]] = files
+    return tables
+
+
+def _few_groups(names: list[str], label_of: Callable[[str], str]) -> dict[str, list[str]]:
+    """The names by their labels. Among many labels, only a split that recurs is told apart."""
+    groups = _grouped(names, label_of)
+    if len(groups) <= _MOST_TABLES:
+        return groups
+    splits = _grouped(names, lambda name: _split_in(label_of(name)))
+    return {"": names} if "" in splits else splits
+
+
+def _grouped(names: list[str], label_of: Callable[[str], str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in names:
+        groups[label_of(name)].append(name)
+    return groups
+
+
+def _split_in(label: str) -> str:
+    return next(filter(SPLIT.fullmatch, _words(label)), "")
+
+
+def _file_label(name: str) -> str:
+    stem = posixpath.basename(name).lower()
+    if suffix := suffix_of(stem):
+        stem = stem[: stem.rindex(suffix)]
+    return _label(stem)
+
+
+def _label(path: str) -> str:
+    """A path without what varies among the parts of one table."""
+    steps = []
+    for step in path.lower().split("/"):
+        partition, equals, _ = step.partition("=")
+        if not equals or _TELLING_PARTITION.fullmatch(partition):
+            steps.append(step if equals else "_".join(_words(step)))
+    return "/".join(filter(None, steps))
+
+
+def _words(text: str) -> list[str]:
+    words = []
+    for token in re.split(r"[\W_]+", _UUID.sub("", text.lower())):
+        if _VERSION.fullmatch(token):
+            words.append(token)
+        elif not _NOISE.fullmatch(token):
+            words += [word for word in re.split(r"\d+", token) if len(word) > 1]
+    return words
+
+
+def _warn_of_many_folders(names: list[str]) -> None:
+    folders = _grouped(names, lambda name: _label(posixpath.dirname(name)))
+    if len(folders) > 1:
+        warn(f"the files in {listing(folders)} were joined into one table")

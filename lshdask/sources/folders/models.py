@@ -9,8 +9,8 @@ from typing import Any
 
 from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.core.files import is_web, locate, small_file
-from lshdask.sources.blocks import Reading
-from lshdask.sources.formats import safetensors, tokenizers
+from lshdask.sources.blocks import Reading, damage
+from lshdask.sources.formats import safetensors, vocabularies
 from lshdask.sources.streams import open_file, peek
 from lshdask.sources.tables.table import Content
 
@@ -38,10 +38,8 @@ def read(find: Finder, reading: Reading, weights: list[str]) -> Content:
     folder, homes = "", _homes(find, "", weights)
     if not homes and (modules := find("modules.json")):
         # Sentence Transformers keeps a module in a folder of its own, such as 0_StaticEmbedding.
-        try:
+        with damage("modules.json"):
             folder = posixpath.basename(json.loads(_bytes(modules))[0]["path"]) + "/"
-        except (ValueError, LookupError, TypeError):
-            raise InputError("modules.json is damaged") from None
         homes = _homes(find, folder, [f"{folder}model.safetensors"]) if folder != "/" else {}
     if not homes:
         raise InputError(
@@ -62,10 +60,8 @@ def read(find: Finder, reading: Reading, weights: list[str]) -> Content:
 def _homes(find: Finder, folder: str, weights: list[str]) -> dict[str, list[str]]:
     """The files that hold each table."""
     if index := find(folder + _INDEX):
-        try:
+        with damage(_INDEX):
             return {n: [f"{folder}{f}"] for n, f in json.loads(_bytes(index))["weight_map"].items()}
-        except (ValueError, LookupError, TypeError, AttributeError):
-            raise InputError(f"{_INDEX} is damaged") from None
     homes = defaultdict(list)
     for name in weights:
         if posixpath.dirname(name) == folder[:-1] and (location := find(name)):
@@ -78,12 +74,12 @@ def _homes(find: Finder, folder: str, weights: list[str]) -> dict[str, list[str]
 def _tokens(find: Finder, folder: str) -> list[str] | None:
     for name in _VOCABULARIES:
         if location := find(folder + name):
-            text = _bytes(location)
-            found = (
-                tokenizers.from_lines(text) if name == "vocab.txt" else tokenizers.from_json(text)
-            )
+            with damage(name):
+                text = _bytes(location).decode("utf-8-sig")
+            parse = vocabularies.from_lines if name == "vocab.txt" else vocabularies.from_json
+            found = parse(text)
             added = find(f"{folder}added_tokens.json")
-            return tokenizers.with_added(found, _bytes(added)) if added else found
+            return vocabularies.with_added(found, _bytes(added)) if added else found
     warn("the model has no tokenizer.json, vocab.json or vocab.txt, so rows are keyed by number")
     return None
 

@@ -37,17 +37,12 @@ def suffix_of(name: str) -> str:
     return posixpath.splitext(re.sub(r"\.(gz|bz2|xz|zip)$|\.\d+$", "", name.lower()))[1]
 
 
-def read(
-    fs: Any,
-    parts: Parts,
-    reading: Reading,
-    read_file: Callable[[Any, str, Reading], Content] = detection.read,
-) -> Content:
+def read(fs: Any, parts: Parts, reading: Reading) -> Content:
     """The blocks of each part in turn, or one table with the columns of all."""
     reading = replace(reading, tensor=parts.tensor, one_of_many=parts.several)
 
     def read_part(name: str) -> Content:
-        return read_file(fs, f"{parts.folder}/{name}", reading)
+        return detection.read(fs, f"{parts.folder}/{name}", reading)
 
     first: Block | Table | None = None
     tables, empty = {}, list[str]()

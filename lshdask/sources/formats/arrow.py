@@ -10,17 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lshdask.core.errors import InputError
-from lshdask.sources.blocks import Reading
+from lshdask.sources.blocks import Reading, damage
 from lshdask.sources.tables.column_types import of_pieces
-from lshdask.sources.tables.table import (
-    BATCH_ROWS,
-    Batch,
-    Content,
-    Names,
-    Table,
-    damage,
-    in_batches,
-)
+from lshdask.sources.tables.table import BATCH_ROWS, Batch, Content, Names, Table, in_batches
 
 _BATCH_BYTES = 2**24  # the most that a batch of Parquet should take, however wide its rows are
 _BUFFER_BYTES = 2**22  # of each column; with no buffer, all of a row group is read at once

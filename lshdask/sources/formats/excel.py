@@ -7,10 +7,10 @@ from itertools import islice
 from typing import Any
 
 from lshdask.core.errors import extra
-from lshdask.sources.blocks import Reading, block_rows, choose_table
+from lshdask.sources.blocks import Reading, block_rows, choose_table, damage
 from lshdask.sources.tables import sheets
 from lshdask.sources.tables.sheets import Row
-from lshdask.sources.tables.table import Batch, Content, Names, Table, damage
+from lshdask.sources.tables.table import Batch, Content, Names, Table
 
 
 def read(file: Any, reading: Reading) -> Content:

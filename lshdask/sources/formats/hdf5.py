@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from lshdask.core.errors import InputError, extra, quoted
-from lshdask.sources.blocks import Reading
+from lshdask.sources.blocks import Reading, damage
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
 from lshdask.sources.tables.table import Content
 
 _SIGNATURE = b"\x89HDF\r\n"
 _MATLAB_HEADER = 512  # bytes of its own that MATLAB puts first
-_DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
 def recognises(head: bytes) -> bool:
@@ -57,14 +56,9 @@ def read(file: Any, reading: Reading) -> Content:
     def rows(name: str) -> Content:
         return arrays.read(values(name), reading, "HDF5")
 
-    try:
-        with h5py.File(file, "r") as root:
-            root.visititems(visit)
-            yield from containers.read(Container("HDF5", members, values, rows), reading)
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"the HDF5 file is cut off or damaged ({error})") from None
+    with damage("the HDF5 file"), h5py.File(file, "r") as root:
+        root.visititems(visit)
+        yield from containers.read(Container("HDF5", members, values, rows), reading)
 
 
 def _with_gaps_noticed(name: str, dataset: Any, member: Any) -> Any:

@@ -21,6 +21,7 @@ from lshdask.sources.blocks import (
     block_rows,
     check_numbers,
     check_shape,
+    damage,
     squeezed,
     wanted_table,
 )
@@ -57,13 +58,10 @@ def _header(stream: Stream) -> _Header:
 
 
 def _parsed(head: Any) -> _Header:
-    try:
+    with damage("its .npy header"), warnings.catch_warnings(action="ignore"):
         old = npy_format.read_magic(head) == (1, 0)
         parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
-        with warnings.catch_warnings(action="ignore"):
-            return _Header(*parse(head), head.tell())
-    except Exception as error:  # NumPy lets those of Python's own parser through
-        raise InputError(f"its .npy header is cut off or damaged ({error})") from None
+        return _Header(*parse(head), head.tell())
 
 
 def _exactly(file: Any, size: int, shape: tuple[int, ...]) -> bytes:
@@ -179,13 +177,9 @@ def _sparse(file: Any) -> Any:
     """What scipy.sparse.save_npz wrote, by rows. SciPy's reader loads no pickles."""
     from scipy import sparse
 
-    try:
+    with damage("the sparse matrix"):
         matrix = sparse.load_npz(file)
         check_shape(matrix.shape)
         if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and would crash on bad ones
             matrix.check_format(full_check=True)
         return matrix.tocsr()
-    except InputError:
-        raise
-    except Exception as error:  # zip, NumPy and SciPy each have errors of their own
-        raise InputError(f"the sparse matrix is cut off or damaged ({error})") from None

@@ -14,10 +14,11 @@ from lshdask.sources.blocks import (
     Reading,
     block_rows,
     check_shape,
+    damage,
     squeezed,
     wanted_table,
 )
-from lshdask.sources.formats import tokenizers
+from lshdask.sources.formats import vocabularies
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
 from lshdask.sources.tables.table import Content
@@ -92,7 +93,7 @@ def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Conten
     whole = None if mapping is None else tensors.rows(name)
     rows = rows if mapping is None else len(mapping)
     if tokens is not None:
-        tokens = tokenizers.fitted(tokens, min(rows, max(reading.limit or rows, len(tokens))))
+        tokens = vocabularies.fitted(tokens, min(rows, max(reading.limit or rows, len(tokens))))
     shapes = {other: entry["shape"] for other, entry in tensors.entries.items()}
     rivals = tuple(other for other in shapes if other != name and shapes[other] == shapes[name])
     keys = None if tokens is None else "the tokenizer"
@@ -139,16 +140,14 @@ def _header(file: Any) -> tuple[dict[str, Any], int]:
     length = file.seek(0, 2)
     file.seek(0)
     size = int.from_bytes(file.read(8), "little")
-    try:
+    with damage("its safetensors header"):
         tensors = json.loads(file.read(size) if size < min(10**8, length) else b"")
         tensors.pop("__metadata__", None)
         for entry in tensors.values():
             first, last = entry["data_offsets"]
             kinds = {type(n) for n in (*entry["shape"], first, last)}
             if kinds != {int} or not isinstance(entry["dtype"], str):
-                raise ValueError
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        raise InputError("its safetensors header is cut off or damaged") from None
+                raise ValueError("a tensor is not described")
     return tensors, 8 + size
 
 

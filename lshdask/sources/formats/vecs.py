@@ -4,7 +4,6 @@ In .fvecs and its kin each row starts with its length. In .fbin and its kin the 
 the numbers of rows and dimensions. Only the suffix says what type the values have.
 """
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,13 +15,12 @@ from lshdask.sources.streams import Stream
 
 _TYPES = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
 _TYPES |= {"fbin": "<f4", "f16bin": "<f2", "u8bin": "u1", "i8bin": "i1", "ibin": "<i4"}
-_SUFFIX = re.compile(rf"\.({'|'.join(_TYPES)})(\.gz|\.bz2|\.xz)?(\?|$)", re.I)
 
 
 def kind(stream: Stream) -> str | None:
     """The suffix, or else the one whose layout the file has, with values that look like floats."""
-    if named := _SUFFIX.search(stream.name):
-        return named[1].lower()
+    if stream.suffix in _TYPES:
+        return stream.suffix
     words = np.frombuffer(stream.head[: len(stream.head) // 4 * 4], "<i4").astype(np.int64)
     if len(words) < 4 or np.abs(words[2:]).max() < 2**24:
         return None

@@ -25,11 +25,11 @@ from lshdask.sources.blocks import (
     choose_table,
     squeezed,
 )
-from lshdask.sources.tables import arrays, key_columns
+from lshdask.sources.tables import arrays, choosing
 from lshdask.sources.tables.column_types import array_of
 from lshdask.sources.tables.columns import Column
 from lshdask.sources.tables.names import ID, KEY, VECTOR, are_dimensions
-from lshdask.sources.tables.orientation import MOST_FIELDS
+from lshdask.sources.tables.records import MOST_FIELDS
 from lshdask.sources.tables.table import Content, Table, in_batches
 
 _SAMPLE = 100
@@ -130,7 +130,7 @@ def with_keys(
 ) -> Iterator[Block]:
     """The blocks of `table`, keyed by one of the `flat` arrays of its length."""
     columns = _columns(flat)
-    key = key_columns.choose(columns, [], reading)
+    key = choosing.key_place(columns, [], reading)
     origin = Origin(format, (table,), rivals=tuple(rivals))
     if key is not None:
         origin = replace(origin, keys=quoted(columns[key].name), key_column=columns[key].name)

@@ -22,7 +22,7 @@ _NUMBERED = re.compile(r"[^0-9]*([0-9]{1,9})[^0-9]*")
 _DIMENSION = re.compile(r"(?:[dfVX]|(?i:dim|dimension|feat|feature|pc|component))[-_. ]?[0-9]+")
 
 
-def leaf(name: str) -> str:
+def last_step(name: str) -> str:
     """The last step of a nested field's name: `embedding` for `response.data.embedding`."""
     return name.rpartition(".")[2]
 
@@ -81,3 +81,12 @@ def places_named(names: list[str], wanted: str, flag: str) -> list[int]:
     if "," in wanted:
         return [i for part in wanted.split(",") for i in places_named(names, part.strip(), flag)]
     raise InputError(f"{flag} {wanted!r} matches none of the columns {listing(names)}")
+
+
+def folded(name: str) -> str:
+    return name.strip().casefold()
+
+
+def is_unnamed(names: Sequence[str]) -> bool:
+    """Whether the names were all made up by a reader, or there are none."""
+    return all(map(INVENTED.fullmatch, names))

@@ -9,10 +9,9 @@ from pyarrow import types
 
 from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.sources.blocks import Block, Origin, Reading, as_text, block_of_keys, check_shape
-from lshdask.sources.tables import candidates, cells, key_columns, survey, vector_columns
+from lshdask.sources.tables import cells, choosing
 from lshdask.sources.tables.column_types import is_list, is_text
-from lshdask.sources.tables.columns import Column
-from lshdask.sources.tables.survey import Leaf, Path
+from lshdask.sources.tables.columns import Column, Leaf, Path, leaves_of, python_values, surveyed
 from lshdask.sources.tables.table import Batch, Content, Table, settled
 from lshdask.sources.text.numbers import decimal_point
 
@@ -41,8 +40,8 @@ def blocks(content: Content, reading: Reading) -> Iterator[Block]:
 
 
 def _of_table(table: Table, reading: Reading) -> Iterator[Block]:
-    leaves = survey.leaves(table)
-    columns = survey.columns(table, leaves)
+    leaves = leaves_of(table)
+    columns = surveyed(table, leaves)
     if not columns:
         for batch in table.batches():
             _check_parsed(batch)
@@ -67,7 +66,7 @@ def _check_parsed(batch: Batch) -> None:
 def _keys_alone(
     table: Table, leaves: list[Leaf], columns: list[Column], reading: Reading
 ) -> Iterator[Block]:
-    place = key_columns.choose(columns, [], reading)
+    place = choosing.key_place(columns, [], reading)
     if place is None and len(columns) != 1:
         names = listing(column.name for column in columns)
         raise InputError(f"name the column that holds the keys with --key-column; it has {names}")
@@ -79,22 +78,22 @@ def _keys_alone(
 
 
 def _choose(table: Table, leaves: list[Leaf], columns: list[Column], reading: Reading) -> _Choice:
-    places = vector_columns.choose(columns, reading)
+    places = choosing.vector_places(columns, reading)
     vector = [leaves[i] for i in places]
-    listed = candidates.holds_whole_vectors(columns, places)
-    dimensions = candidates.dimensions_of(columns, places)
+    listed = choosing.holds_whole_vectors(columns, places)
+    dimensions = choosing.dimensions_of(columns, places)
     check_shape((0, dimensions))
     sample = [value for i in places for value in columns[i].filled if isinstance(value, str)]
     origin = Origin(
         table.format,
         vectors=tuple(leaf.name for leaf in vector),
         rows=table.rows,
-        rivals=vector_columns.rivals(columns, places),
+        rivals=choosing.rivals(columns, places),
         bit_strings=listed and columns[places[0]].holds_bit_strings,
         has_columns=True,
     )
     leaves, columns = _beside_vectors(table, leaves, columns, places)
-    place = key_columns.choose(columns, places, reading)
+    place = choosing.key_place(columns, places, reading)
     key = None if place is None else leaves[place]
     if key:
         origin = replace(origin, keys=quoted(key.name), key_column=key.name)
@@ -114,7 +113,7 @@ def _beside_vectors(
         for i, leaf in enumerate(leaves):
             if is_list(leaf.type) and i not in vector and None not in leaf.path:
                 leaves[i] = Leaf(leaf.name, (*leaf.path, None), leaf.type.value_type)
-                columns[i] = survey.columns(table, [leaves[i]])[0]
+                columns[i] = surveyed(table, [leaves[i]])[0]
     for i, (leaf, column) in enumerate(zip(leaves, columns)):
         record = _record_of(leaf.path)
         columns[i] = replace(
@@ -168,7 +167,7 @@ def _keys_for(rows: np.ndarray, key: Leaf, batch: pa.RecordBatch) -> tuple[list[
 def _keys(array: pa.Array) -> list[str]:
     if is_text(array.type):
         return array.fill_null("").to_pylist()
-    values = array.to_pylist() if types.is_temporal(array.type) else survey.python_values(array)
+    values = array.to_pylist() if types.is_temporal(array.type) else python_values(array)
     return [
         value.hex() if isinstance(value, bytes) and "\ufffd" in as_text(value) else as_text(value)
         for value in values

@@ -110,14 +110,3 @@ def _spooled(table: Table, spool: IO[bytes]) -> Table:
             yield Batch(columns, np.load(spool) if has_lines else None, faults, part)
 
     return replace(table, schema=schema, read=read, once=False)
-
-
-@contextmanager
-def damage(what: str) -> Iterator[None]:
-    """Name the file as the cause where its library fails. Each has errors of its own."""
-    try:
-        yield
-    except (InputError, Warning):
-        raise
-    except Exception as error:
-        raise InputError(f"{what} is cut off or damaged ({error})") from None

@@ -1,1 +1,1 @@
-"""From bytes to lines, numbers and JSON values."""
+"""From bytes to lines and numbers."""
