@@ -37,8 +37,9 @@ def write_table(source: SourceTable, keep: np.ndarray, location: Location) -> No
     try:
         files.write_blocks(watched(blocks), None, location)
     except pa.ArrowNotImplementedError as error:
+        way_out = "drop it from the source" if is_json else "try a .jsonl table"
         raise InputError(
-            f"{location} cannot hold one of the source's columns ({error}); write a .jsonl table"
+            f"{location} cannot hold one of the source's columns ({error}); {way_out}"
         ) from None
     if is_altered:
         warn(

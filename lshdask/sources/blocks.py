@@ -241,5 +241,7 @@ def damage(what: str) -> Iterator[None]:
         yield
     except (InputError, Warning):
         raise
+    except NotImplementedError as error:
+        raise InputError(f"{what} uses a type or a feature that cannot be read ({error})") from None
     except Exception as error:
         raise InputError(f"{what} is cut off or damaged ({error})") from None

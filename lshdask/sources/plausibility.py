@@ -65,7 +65,7 @@ def _check_not_one_value_a_row(
 def _counts_again_and_again(column: np.ndarray) -> bool:
     """Whether a column runs 0, 1, 2, … or 1, 2, 3, …, and starts again whenever it stops."""
     start = column[0]
-    goes_on = np.diff(column) == 1
+    goes_on = column[1:] == column[:-1] + 1
     restarts = column[1:] == start
     return bool(start in (0, 1) and (goes_on | restarts).all() and goes_on.mean() > 0.6)
 

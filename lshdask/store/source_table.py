@@ -28,6 +28,7 @@ from lshdask.sources.reading import (
     stamp_of,
 )
 from lshdask.sources.tables.column_types import widest
+from lshdask.sources.tables.names import is_unnamed
 from lshdask.sources.tables.table import Table, settled
 from lshdask.store import cell_types, precedents, provenance
 from lshdask.store.provenance import Provenance
@@ -97,6 +98,8 @@ class SourceTable:
         source = self.provenance.source
         with _opened(source, reading) as found, settled(found, reading.limit) as table:
             _check_offered(names or (), table.schema)
+            if table.spelled and names is None:
+                table = _without_trailing_separator(table)
             if typed and table.spelled:
                 schema = cell_types.schema_of(self._stored_rows(table, names))
                 yield from (cell_types.parsed(b, schema) for b in self._stored_rows(table, names))
@@ -207,6 +210,16 @@ def _opened(source: object, reading: Reading) -> Iterator[Table]:
     if not isinstance(found, Table):
         raise NoColumns(_NO_COLUMNS)
     yield found
+
+
+def _without_trailing_separator(table: Table) -> Table:
+    """A separator at the end of each line makes a last column with no name and no values."""
+    last = table.schema.names[-1]
+    if last and not is_unnamed([last]):
+        return table
+    if any(len(batch.columns[last].drop_null()) for batch in table.batches([last])):
+        return table
+    return replace(table, schema=table.schema.remove(len(table.schema) - 1))
 
 
 def _outermost(schema: pa.Schema, names: Sequence[str]) -> list[str]:

@@ -19,13 +19,14 @@ from lshdask.core.errors import InputError, listing, quoted, warn
 from lshdask.core.files import files_under, is_web, locate
 from lshdask.sources.blocks import SPLIT, Reading, choose_table, damage, wanted_table
 from lshdask.sources.folders import lakes, models
-from lshdask.sources.folders.parts import TEXT_SUFFIXES, Parts, suffix_of
+from lshdask.sources.folders.parts import Parts, suffix_of
 from lshdask.sources.streams import ZARR, peek
 
 _CLUTTER = re.compile(
     r"(^|/)([._]|(readme|licen[cs]e|dataset_infos?)[^/]*$)|\.(md|crc|log|lock|sha\d*|md5)$", re.I
 )
 _HIDDEN = re.compile(r"/[._][^/]*$|/$|_\$folder\$$")
+_NOTE_SUFFIXES = {".txt", ".json", ".yaml", ".yml", ""}
 _ALIASES = {".pq": ".parquet", ".ndjson": ".jsonl", ".feather": ".arrow", ".hdf5": ".h5"}
 
 _MOST_TABLES = 8  # more different names than this are keys or classes, not tables
@@ -98,15 +99,20 @@ def _table_among(
     kinds = _by_kind(fs, folder, names)
     if not kinds:
         raise InputError("the folder holds no vectors")
-    # Parquet's writers leave manifests and logs beside it, which are never the table.
-    if ".parquet" in kinds and kinds.keys() <= TEXT_SUFFIXES | {".parquet"}:
+    if ".parquet" in kinds:
         labels = set(map(_file_label, kinds[".parquet"]))
-        if others := [name for name in names if _file_label(name) not in labels]:
-            warn(f"only the folder's Parquet files were read, not {listing(others)}")
-        names = [name for name in names if _file_label(name) in labels]
+        notes = [n for n in names if _is_note(n) and _file_label(n) not in labels]
+        if notes:
+            warn(f"the folder's Parquet files were read, and not {listing(notes)}")
+        names = [name for name in names if name not in notes]
     names, tensor = _one_table(names, reading)
     _check_one_kind(folder, kinds, set(names))
     return names, tensor
+
+
+def _is_note(name: str) -> bool:
+    """Whether a file is such as Parquet's writers leave beside it, and holds no rows."""
+    return suffix_of(name) in _NOTE_SUFFIXES or "manifest" in _words(posixpath.basename(name))
 
 
 def _by_kind(fs: Any, folder: str, names: Iterable[str]) -> dict[str, list[str]]:

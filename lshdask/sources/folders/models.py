@@ -66,7 +66,7 @@ def _homes(find: Finder, folder: str, weights: list[str]) -> dict[str, list[str]
     for name in weights:
         if posixpath.dirname(name) == folder[:-1] and (location := find(name)):
             with _open(location) as file:
-                for table in safetensors.Tensors(file).tables():
+                for table in safetensors.tables(safetensors.tensors_in(file)):
                     homes[table].append(name)
     return homes
 

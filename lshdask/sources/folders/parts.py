@@ -17,7 +17,7 @@ from lshdask.sources.formats import detection
 from lshdask.sources.tables.column_types import widest
 from lshdask.sources.tables.table import UNKNOWN_SCHEMA, Batch, Content, Names, Table
 
-TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".json", ".jsonl", ".yaml", ".yml", ""}
+_TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".json", ".jsonl", ".yaml", ".yml", ""}
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _HIVE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -71,7 +71,7 @@ def _naming(part: str, empty: list[str] | None = None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not isinstance(error, Empty) or empty is None or suffix_of(part) not in TEXT_SUFFIXES:
+        if not isinstance(error, Empty) or empty is None or suffix_of(part) not in _TEXT_SUFFIXES:
             raise InputError(f"{part}: {error}") from None
         empty.append(part)
 

@@ -153,7 +153,7 @@ def _batch(run: bytes, line: int, separator: str, layout: Layout, names: Collect
         wanted = set(names)
         columns = parsed([first, *(name for name in others if name in wanted)])
         lines = np.arange(line, line + len(columns))
-        if len(columns) == run.count(b"\n") and are_data(columns.select([0])).all():
+        if len(columns) == decoding.count_lines(run) and are_data(columns.select([0])).all():
             return Batch(columns, lines)
         if columns.num_columns < len(layout.schema):
             columns = parsed(layout.schema.names)
@@ -197,7 +197,7 @@ def _runs(pieces: Iterable[bytes], separator: str) -> Iterator[tuple[int, bytes]
         ended = piece if piece[-1:] in (b"", b"\n") else piece + b"\n"
         run, rest = dialect.standard(rest + ended, is_last=not piece)
         yield line, run
-        line += run.count(b"\n")
+        line += decoding.count_lines(run)
         if len(rest) > decoding.MOST_LINE:
             limit = decoding.MOST_LINE // 2**20
             raise InputError(
@@ -226,7 +226,8 @@ class _Dialect:
         """Of whole lines: the whole records, made standard, and the start of one that goes on."""
         if not self._width and (first := text.find(self._separator)) >= 0:
             self._width = text.count(self._separator, first, text.find(b"\n", first)) + 1
-        if b'"' not in text and b"[" not in text and text.count(b"\r") == text.count(b"\r\n"):
+        has_lone_return = b"\r" in text and text.count(b"\r") > text.count(b"\r\n")
+        if b'"' not in text and b"[" not in text and not has_lone_return:
             return text, b""
         made = bytearray()
         at = record = record_in_made = 0
@@ -274,9 +275,9 @@ class _Dialect:
             text[text.rfind(b"\n", 0, quote) + 1 : middle],
             text[middle : text.find(b"\n", middle)],
         )
-        one, other = (line.decode().split(self._separator.decode()) for line in lines)
-        is_whole = len(one) == len(other) >= max(self._width, 2)
-        return is_whole and min(map(cells.values_in, (one, other))) > 1
+        one, other = (line.count(self._separator) + 1 for line in lines)
+        rows = (line.decode().split(self._separator.decode()) for line in lines)
+        return one == other >= max(self._width, 2) and min(map(cells.values_in, rows)) > 1
 
     @staticmethod
     def _end_of(pattern: re.Pattern[bytes], text: bytes, start: int) -> int:

@@ -16,6 +16,7 @@ from lshdask.sources.text.numbers import (
     INTEGER,
     NUMBER,
     decimal_point,
+    is_fraction,
     parse_lines,
     parse_slowly,
 )
@@ -144,8 +145,8 @@ def _layout(sample: list[str], reading: Reading) -> _Layout:
             check_shape(stated)
         elif stated or (own >= min(width, 2) and not _names_columns(tokens, width, rows[-1][1])):
             break
-        elif own and len(tokens) == 2 and not INTEGER.fullmatch(tokens[1]):
-            break  # a short row, not a title
+        elif 2 * sum(map(is_fraction, tokens)) >= len(tokens) and (own or len(tokens) > 2):
+            break  # a faulty row, not a title
         else:
             names = sample[i].rstrip() if len(tokens) >= width > 1 else names
             warn(f"line {i + 1} ({quoted(sample[i].strip())}) is not a vector; it was skipped")

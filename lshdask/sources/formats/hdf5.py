@@ -53,12 +53,9 @@ def read(file: Any, reading: Reading) -> Content:
             return members[name]
         return _with_gaps_noticed(name, datasets[name], members[name])
 
-    def rows(name: str) -> Content:
-        return arrays.read(values(name), reading, "HDF5")
-
     with damage("the HDF5 file"), h5py.File(file, "r") as root:
         root.visititems(visit)
-        yield from containers.read(Container("HDF5", members, values, rows), reading)
+        yield from containers.read(Container("HDF5", members, values), reading)
 
 
 def _with_gaps_noticed(name: str, dataset: Any, member: Any) -> Any:

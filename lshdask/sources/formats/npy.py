@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from lshdask.core.errors import InputError, quoted, warn
+from lshdask.core.errors import InputError
 from lshdask.sources.blocks import (
     Block,
     Origin,
@@ -157,20 +157,15 @@ def read_archive(stream: Stream, archive: zipfile.ZipFile, reading: Reading) -> 
         return read(member(name), replace(reading, one_of_many=False))
 
     names = [n[:-4] for n in archive.namelist() if n.endswith(".npy") and "__MACOSX" not in n]
-    if len(names) == 1 and not reading.keys_only and not wanted_table(names, reading):
-        if not arrays.holds_records(_header(member(names[0]))):
-            return containers.with_keys(rows(names[0]), format, names[0], {}, reading)
-        return rows(names[0])
     if {"format", "shape", "data"} <= set(names):
         return arrays.read(_sparse(stream.seekable()), reading, "sparse matrix")
-    members = {}
-    for name in names:
-        header = _header(member(name))
-        if not header.dtype.hasobject or len(header.shape) > 1:
-            members[name] = header
-        elif reading.keys is None and header.shape:
-            warn(f"{quoted(name)} is a pickle, which is never loaded; save keys with dtype=str")
-    return containers.read(Container(format, members, values, rows), reading)
+    headers = {name: _header(member(name)) for name in names}
+    pickled = [name for name, h in headers.items() if h.dtype.hasobject and len(h.shape) == 1]
+    members = {name: header for name, header in headers.items() if name not in pickled}
+    is_alone = len(names) == 1 and not arrays.holds_records(headers[names[0]])
+    if is_alone and not reading.keys_only and not wanted_table(names, reading):
+        return containers.with_keys(rows(names[0]), format, names[0], {}, reading)
+    return containers.read(Container(format, members, values, pickled, rows), reading)
 
 
 def _sparse(file: Any) -> Any:

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from lshdask.sources.blocks import (
     wanted_table,
 )
 from lshdask.sources.formats import vocabularies
-from lshdask.sources.tables import arrays, containers
+from lshdask.sources.tables import containers
 from lshdask.sources.tables.containers import Container
 from lshdask.sources.tables.table import Content
 
@@ -29,7 +30,7 @@ _TOKEN_TABLES = (
     "shared|word_embeddings|wte|embed_tokens|embed_in|tok_embeddings|token_embedding",
     "embeddings?",
 )
-
+_LONGEST_HEADER = 10**8  # bytes, as the format has it
 _SCALES = re.compile(r"scale|scb|absmax|zero_point", re.I)
 
 
@@ -37,118 +38,97 @@ def recognises(head: bytes) -> bool:
     return head[8:9] == b"{" and head[4:8] == bytes(4)
 
 
-class Tensors:
-    def __init__(self, file: Any) -> None:
+class Tensor:
+    """One of a file's tensors, whose rows are read as they are sliced."""
+
+    def __init__(self, file: Any, name: str, entry: dict[str, Any], data_start: int) -> None:
         self._file = file
-        self.entries, self._start = _header(file)
+        self._name = name
+        self._type = str(entry["dtype"])
+        self._start, self._stop = (data_start + index(end) for end in entry["data_offsets"])
+        self.stated_shape = tuple(map(index, entry["shape"]))
+        self.shape = squeezed(self.stated_shape)
+        self.dtype = np.dtype(_DTYPES.get(self._type, "V1"))
 
-    def tables(self) -> list[str]:
-        shapes = {name: entry["shape"] for name, entry in self.entries.items()}
-        plain = [name for name, shape in shapes.items() if len(shape) == 2]
-        return plain or [name for name, shape in shapes.items() if len(squeezed(shape)) == 2]
-
-    def has_a_vector_for_each_key(self) -> bool:
-        shapes = {tuple(entry["shape"]) for entry in self.entries.values()}
-        return len(self.entries) > 1 and all(sum(n > 1 for n in shape) == 1 for shape in shapes)
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        """The tensor's shape, once it is known that the file holds all of it."""
-        entry = self.entries[name]
-        if entry["dtype"] not in _DTYPES:
-            raise InputError(f"{quoted(name)} is {entry['dtype']}; save it as float16 or float32")
-        shape, (first, last) = squeezed(entry["shape"]), entry["data_offsets"]
-        size = math.prod(shape) * np.dtype(_DTYPES[entry["dtype"]]).itemsize
-        if min(first, *shape, 0) < 0 or last - first != size:
-            raise InputError(f"the header's shape for {quoted(name)} disagrees with its size")
-        if self._file.seek(0, 2) < self._start + last:
-            raise InputError(
-                f"the file ends before {quoted(name)} does; the download may be cut off"
-            )
-        return shape
-
-    def rows(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        (count, *rest), entry = self.shape(name), self.entries[name]
-        dtype = np.dtype(_DTYPES[entry["dtype"]])
-        size = math.prod(rest) * dtype.itemsize
-        self._file.seek(self._start + entry["data_offsets"][0] + start * size)
-        values = np.frombuffer(self._file.read((min(stop or count, count) - start) * size), dtype)
-        if entry["dtype"] == "BF16":  # the upper half of a float32
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        name = quoted(self._name)
+        if self._type not in _DTYPES:
+            raise InputError(f"{name} is {self._type}; save it as float16 or float32")
+        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        if (
+            min(self._start, *self.shape) < 0
+            or self._stop - self._start != self.shape[0] * row_bytes
+        ):
+            raise InputError(f"the header's shape for {name} disagrees with its size")
+        if self._file.seek(0, 2) < self._stop:
+            raise InputError(f"the file ends before {name} does; the download may be cut off")
+        first, stop, _ = rows.indices(self.shape[0])
+        self._file.seek(self._start + first * row_bytes)
+        values = np.frombuffer(self._file.read((stop - first) * row_bytes), self.dtype)
+        if self._type == "BF16":  # the upper half of a float32
             values = (values.astype(np.uint32) << 16).view(np.float32)
-        return values.reshape(-1, *rest)
+        return values.reshape(stop - first, *self.shape[1:])
 
 
-def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Content:
-    tensors = Tensors(file)
-    if tensors.has_a_vector_for_each_key() and reading.tensor not in tensors.entries:
-        yield from containers.read(_as_container(tensors), reading)
-        return
-    name = choose(tensors.tables(), reading)
-    check_shape(tensors.shape(name))
-    rows, dimensions = tensors.shape(name)
-    stem = name.removesuffix("weight")
-    scales = [n for n in tensors.entries if n.startswith(stem) and _SCALES.search(n[len(stem) :])]
-    if scales and tensors.entries[name]["dtype"][0] in "IU":
-        raise InputError(f"{quoted(name)} is quantised, with {listing(scales)}; use the full model")
-    mapping, weights = _model2vec(tensors, name, rows)
-    whole = None if mapping is None else tensors.rows(name)
-    rows = rows if mapping is None else len(mapping)
-    if tokens is not None:
-        tokens = vocabularies.fitted(tokens, min(rows, max(reading.limit or rows, len(tokens))))
-    shapes = {other: entry["shape"] for other, entry in tensors.entries.items()}
-    rivals = tuple(other for other in shapes if other != name and shapes[other] == shapes[name])
-    keys = None if tokens is None else "the tokenizer"
-    origin = Origin("safetensors", (name,), keys, rows, rivals=rivals)
-    for start in range(0, rows, step := block_rows(dimensions)):
-        these = slice(start, start + step)
-        values = (
-            tensors.rows(name, start, these.stop)
-            if whole is None or mapping is None
-            else whole[mapping[these]]
-        )
-        values = values if weights is None else values * weights[these, None].astype(np.float32)
-        yield Block(origin, tokens and tokens[these], values)
-
-
-def _as_container(tensors: Tensors) -> Container:
-    def rows(name: str) -> Content:
-        return arrays.read(tensors.rows(name), Reading(), "safetensors")
-
-    members = {name: tensors.rows(name) for name in tensors.entries}
-    return Container("safetensors", members, members.__getitem__, rows)
-
-
-def _model2vec(
-    tensors: Tensors, name: str, rows: int
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """In model2vec's tables a token's vector is embeddings[mapping[token]] * weights[token]."""
-    flat = [
-        n
-        for n, entry in tensors.entries.items()
-        if len(entry["shape"]) == 1 and name == "embeddings"
-    ]
-    mapping, weights = (tensors.rows(n) if n in flat else None for n in ("mapping", "weights"))
-    if mapping is not None and (
-        mapping.dtype.kind not in "iu" or ((mapping < 0) | (mapping >= rows)).any()
-    ):
-        raise InputError("its 'mapping' does not hold rows of 'embeddings'")
-    if weights is not None and len(weights) != (rows if mapping is None else len(mapping)):
-        raise InputError("its 'weights' are not one for each token")
-    return mapping, weights
-
-
-def _header(file: Any) -> tuple[dict[str, Any], int]:
+def tensors_in(file: Any) -> dict[str, Tensor]:
+    """The library's own reader takes neither remote files nor, for NumPy, bfloat16."""
     length = file.seek(0, 2)
     file.seek(0)
     size = int.from_bytes(file.read(8), "little")
     with damage("its safetensors header"):
-        tensors = json.loads(file.read(size) if size < min(10**8, length) else b"")
-        tensors.pop("__metadata__", None)
-        for entry in tensors.values():
-            first, last = entry["data_offsets"]
-            kinds = {type(n) for n in (*entry["shape"], first, last)}
-            if kinds != {int} or not isinstance(entry["dtype"], str):
-                raise ValueError("a tensor is not described")
-    return tensors, 8 + size
+        entries = json.loads(file.read(size) if size < min(_LONGEST_HEADER, length) else b"")
+        entries.pop("__metadata__", None)
+        return {name: Tensor(file, name, entry, 8 + size) for name, entry in entries.items()}
+
+
+def tables(tensors: dict[str, Tensor]) -> list[str]:
+    plain = [name for name, tensor in tensors.items() if len(tensor.stated_shape) == 2]
+    return plain or [name for name, tensor in tensors.items() if len(tensor.shape) == 2]
+
+
+def read(file: Any, reading: Reading, tokens: list[str] | None = None) -> Content:
+    tensors = tensors_in(file)
+    are_vectors = all(sum(n > 1 for n in tensor.shape) == 1 for tensor in tensors.values())
+    if len(tensors) > 1 and are_vectors and reading.tensor not in tensors:
+        yield from containers.read(Container("safetensors", tensors, tensors.__getitem__), reading)
+        return
+    name = choose(tables(tensors), reading)
+    table = tensors[name]
+    check_shape(table.shape)
+    stored_type = table[:0].dtype  # which also refuses a tensor that the file lacks
+    stem = name.removesuffix("weight")
+    scales = [n for n in tensors if n.startswith(stem) and _SCALES.search(n[len(stem) :])]
+    if scales and stored_type.kind in "iu":
+        raise InputError(f"{quoted(name)} is quantised, with {listing(scales)}; use the full model")
+    mapping, weights = _model2vec(tensors) if name == "embeddings" else (None, None)
+    whole: Any = table if mapping is None else table[:]
+    rows = table.shape[0] if mapping is None else len(mapping)
+    if tokens is not None:
+        tokens = vocabularies.fitted(tokens, min(rows, max(reading.limit or rows, len(tokens))))
+    rivals = tuple(n for n in tensors if n != name and tensors[n].shape == table.shape)
+    keys = None if tokens is None else "the tokenizer"
+    origin = Origin("safetensors", (name,), keys, rows, rivals=rivals)
+    step = block_rows(table.shape[1])
+    for start in range(0, rows, step):
+        these = slice(start, start + step)
+        values = whole[these if mapping is None else mapping[these]]
+        if weights is not None:
+            values = values * weights[these, None].astype(np.float32)
+        yield Block(origin, tokens and tokens[these], values)
+
+
+def _model2vec(tensors: dict[str, Tensor]) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """In model2vec's tables a token's vector is embeddings[mapping[token]] * weights[token]."""
+    flat = {name: tensor for name, tensor in tensors.items() if len(tensor.shape) == 1}
+    mapping, weights = (flat[n][:] if n in flat else None for n in ("mapping", "weights"))
+    rows = tensors["embeddings"].shape[0]
+    if mapping is not None:
+        if mapping.dtype.kind not in "iu" or ((mapping < 0) | (mapping >= rows)).any():
+            raise InputError("its 'mapping' does not hold rows of 'embeddings'")
+        rows = len(mapping)
+    if weights is not None and len(weights) != rows:
+        raise InputError("its 'weights' are not one for each token")
+    return mapping, weights
 
 
 def choose(names: list[str], reading: Reading) -> str:

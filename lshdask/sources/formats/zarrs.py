@@ -1,6 +1,5 @@
 """A user's own Zarr array, or one of those in a group."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lshdask.core.errors import InputError
-from lshdask.sources.blocks import Reading, check_no_tensor
+from lshdask.sources.blocks import Reading, check_no_tensor, damage
 from lshdask.sources.tables import arrays, containers
 from lshdask.sources.tables.containers import Container
 from lshdask.sources.tables.table import Content
@@ -16,43 +15,35 @@ from lshdask.sources.tables.table import Content
 
 def read(source: Any, reading: Reading) -> Content:
     """`source` is a location, or an open array or group."""
+
+    def values(name: str) -> Any:
+        return _values(found[name], reading)
+
+    with damage("the Zarr array"):
+        found = _arrays(source)
+        if "" in found:
+            check_no_tensor(reading, "this Zarr array")
+            yield from arrays.read(values(""), reading, "Zarr")
+            return
+        pickled = [name for name, array in found.items() if array.ndim == 1 and _pickled(array)]
+        members = {name: array for name, array in found.items() if name not in pickled}
+        yield from containers.read(Container("Zarr", members, values, pickled), reading)
+
+
+def _arrays(source: Any) -> dict[str, Any]:
+    """A group's arrays by their paths. An array by itself has an empty one."""
     import zarr
 
-    def rows(array: Any) -> Content:
-        return arrays.read(_values(array, reading), reading, "Zarr")
-
-    try:
-        if isinstance(source, str):
-            source = zarr.open(source if "://" in source else Path(source), mode="r")
-        if isinstance(source, zarr.Array):
-            check_no_tensor(reading, "this Zarr array")
-            yield from rows(source)
-        else:
-            found = source.members(max_depth=None)
-            members = {
-                n: a
-                for n, a in found
-                if isinstance(a, zarr.Array) and (a.ndim > 1 or not _pickled(a))
-            }
-            group = Container(
-                "Zarr", members, lambda n: _values(members[n], reading), lambda n: rows(members[n])
-            )
-            yield from containers.read(group, reading)
-    except (InputError, Warning):
-        raise
-    except Exception as error:  # each codec has errors of its own
-        raise InputError(f"the Zarr array is damaged or unreadable ({error})") from None
+    if isinstance(source, str):
+        source = zarr.open(source if "://" in source else Path(source), mode="r")
+    found = [("", source)] if isinstance(source, zarr.Array) else source.members(max_depth=None)
+    return {name: node for name, node in found if isinstance(node, zarr.Array)}
 
 
 def size(url: str) -> int:
-    """The bytes of its largest array, or 0 if it cannot be opened."""
-    import zarr
-
-    with suppress(Exception):
-        found = zarr.open(url if "://" in url else Path(url), mode="r")
-        members = [("", found)] if isinstance(found, zarr.Array) else found.members(max_depth=None)
-        return max(a.nbytes for _, a in members if isinstance(a, zarr.Array) and a.ndim > 1)
-    return 0
+    """The bytes of its largest table."""
+    with damage("the Zarr array"):
+        return max((array.nbytes for array in _arrays(url).values() if array.ndim > 1), default=0)
 
 
 def _pickled(array: Any) -> bool:

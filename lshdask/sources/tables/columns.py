@@ -7,7 +7,7 @@ rows, and it also tells how many values differ (the KMV estimator of Bar-Yossef 
 import math
 import re
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import xxhash
 from pyarrow import types
 
 from lshdask.sources.blocks import squeezed
@@ -25,7 +26,7 @@ from lshdask.sources.tables.column_types import as_python, is_list, is_number
 from lshdask.sources.tables.names import ID, INDEX, KEY, VECTOR, last_step, stem
 from lshdask.sources.tables.nesting import is_type_tag
 from lshdask.sources.tables.table import Table
-from lshdask.sources.text.numbers import INTEGER, NUMBER
+from lshdask.sources.text.numbers import is_fraction
 
 TELLING_ROWS = 8  # rows before "all whole" or "all different" is more than chance
 
@@ -39,6 +40,7 @@ _SAMPLE = 32  # different values of a column
 _HASHES = 2**12  # the estimate of how many values differ has a relative error of 1 / sqrt(this)
 _ALL_DIFFER = 0.94  # four such errors below 1
 _SAMPLED_IN_SERIES = 8  # the other columns of a numbered series are taken to be like these
+_SAMPLED_FLOATS = 2  # fewer will do where the format says that they are floats
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,7 @@ class Column:
     @cached_property
     def fractions(self) -> int:
         """How many values are numbers with a point or an exponent."""
-        texts = (str(v).strip() for v in self.filled if not isinstance(v, list))
-        return sum(bool(NUMBER.fullmatch(text)) and not INTEGER.fullmatch(text) for text in texts)
+        return sum(is_fraction(str(v).strip()) for v in self.filled if not isinstance(v, list))
 
     @cached_property
     def lengths(self) -> Counter[int]:
@@ -224,6 +225,12 @@ def python_values(array: pa.Array) -> list[Any]:
     ]
 
 
+def _hashes_of(array: pa.Array) -> np.ndarray:
+    texts = array.cast(pa.large_string()) if is_number(array.type) else array
+    values = texts.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
+    return np.fromiter(map(xxhash.xxh3_64_intdigest, values), np.uint64, len(values))
+
+
 class _Sketch:
     """The values of a column that have the smallest hashes, and how often each occurs."""
 
@@ -236,14 +243,12 @@ class _Sketch:
         self._counts_rows = bool(INDEX.fullmatch(leaf.name))
 
     def add(self, array: pa.Array) -> None:
-        from pandas.util import hash_array  # pandas is slow to import
-
         if self._counts_rows:
             numbers = range(self._rows, self._rows + len(array))
             self._counts_rows = list(map(str, array.to_pylist())) == list(map(str, numbers))
         self._rows += len(array)
         filled = array.drop_null()
-        hashes = hash_array(filled.to_numpy(zero_copy_only=False), categorize=False)
+        hashes = _hashes_of(filled)
         places = np.arange(len(hashes))
         if len(self._hashes) == _HASHES:
             places = places[hashes <= self._hashes[-1]]
@@ -268,33 +273,32 @@ class _Sketch:
         return Column(name, values, self._rows, variety, typed, counts_rows=self._counts_rows)
 
 
-def surveyed(table: Table, found: list[Leaf]) -> list[Column]:
+def surveyed(table: Table, leaves: list[Leaf]) -> list[Column]:
     """What all the rows say about each leaf. It is empty if the table has no rows."""
+    series = defaultdict(list)
+    for leaf in filter(_may_be_key_or_dimension, leaves):
+        series[stem(leaf.name), leaf.type.id].append(leaf)
     sketches: dict[Leaf, _Sketch] = {}
-    sampled_as = {}
-    series: dict[tuple[str, int], list[Leaf]] = {}
-    for leaf in filter(_may_be_key_or_dimension, found):
-        alike = series.setdefault((stem(leaf.name), leaf.type.id), [])
-        if len(alike) < _SAMPLED_IN_SERIES:
-            alike.append(leaf)
-            sketches[leaf] = _Sketch(leaf)
-        sampled_as[leaf] = alike[-1]
+    for alike in series.values():
+        enough = _SAMPLED_FLOATS if types.is_floating(alike[0].type) else _SAMPLED_IN_SERIES
+        sketches |= {leaf: _Sketch(leaf) for leaf in alike[:enough]}
     rows = 0
     for batch in table.batches({leaf.path[0] for leaf in sketches}):
         rows += len(batch.columns)
         for leaf, sketch in sketches.items():
             sketch.add(leaf.cells(batch.columns)[0])
     sampled = {leaf: sketch.column(not table.spelled) for leaf, sketch in sketches.items()}
+    for alike in series.values():
+        seen = [sampled[leaf] for leaf in alike if leaf in sampled]
+        fullest = max(reversed(seen), key=lambda column: len(column.values))
+        sampled |= {leaf: replace(fullest, name=leaf.name) for leaf in alike[len(seen) :]}
 
     def described(leaf: Leaf) -> Column:
-        if leaf in sampled_as:
-            column = replace(sampled[sampled_as[leaf]], name=leaf.name)
-        else:
-            column = Column(leaf.name, _first_filled(table, leaf), rows)
+        column = sampled.get(leaf) or Column(leaf.name, _first_filled(table, leaf), rows)
         count_lengths = partial(_lengths, table, leaf) if is_list(leaf.type) else None
         return replace(column, aside=leaf.path[0] in table.aside, count_lengths=count_lengths)
 
-    return list(map(described, found)) if rows else []
+    return list(map(described, leaves)) if rows else []
 
 
 def _may_be_key_or_dimension(leaf: Leaf) -> bool:

@@ -40,7 +40,8 @@ class Container(NamedTuple):
     format: str
     members: Mapping[str, Any]  # by their paths; each has a `shape` and a `dtype`
     values: Callable[[str], Any]  # a member as an array that can be sliced
-    rows: Callable[[str], Content]  # a member's rows, if it is a table
+    pickled: Sequence[str] = ()  # flat arrays that are never loaded, and so are no members
+    rows: Callable[[str], Content] | None = None  # a table's rows, if it cannot be sliced
 
 
 def read(container: Container, reading: Reading) -> Content:
@@ -91,8 +92,12 @@ def _columns(flat: Mapping[str, Any]) -> list[Column]:
 def _one_array(container: Container, table: str, reading: Reading) -> Content:
     """One table, with keys from an array in the same group."""
     members = container.members
+    if container.rows:
+        blocks = container.rows(table)
+    else:
+        blocks = arrays.read(container.values(table), reading, container.format)
     if arrays.holds_records(members[table]):
-        return container.rows(table)
+        return blocks
     rows, dimensions = squeezed(members[table].shape)
     beside = {
         name: member.shape[0]
@@ -102,12 +107,17 @@ def _one_array(container: Container, table: str, reading: Reading) -> Content:
     flat = {name: container.values(name) for name, length in beside.items() if length == rows}
     if not flat and reading.key_column is None and reading.keys is None:
         _check_not_transposed(table, [name for name in beside if beside[name] == dimensions])
+        if container.pickled:
+            raise InputError(
+                f"its keys may be in {listing(container.pickled)}, but a pickle is never loaded; "
+                f"save them with dtype=str, or key the rows by number with --key-column ''"
+            )
     rivals = [
         name
         for name, member in members.items()
         if name != table and squeezed(member.shape)[1:] == (dimensions,)
     ]
-    return with_keys(container.rows(table), container.format, table, flat, reading, rivals)
+    return with_keys(blocks, container.format, table, flat, reading, rivals)
 
 
 def _check_not_transposed(table: str, one_for_each_column: list[str]) -> None:

@@ -15,7 +15,7 @@ from lshdask.sources.tables.cells import Kind, values_in
 from lshdask.sources.tables.columns import TELLING_ROWS, Column
 from lshdask.sources.tables.names import ID, INDEX, KEY, LABEL, VECTOR, are_numbered, distinct
 from lshdask.sources.tables.table import Batch
-from lshdask.sources.text.numbers import INTEGER, NUMBER
+from lshdask.sources.text.numbers import INTEGER, NUMBER, is_fraction
 
 Row = tuple[int, list[str]]  # a line's number and its cells, of which some are not blank
 
@@ -179,8 +179,8 @@ def _check_no_labels(columns: list[Column], names: list[str], reading: Reading) 
     """Among fractions, a column of whole numbers may be a label or a count."""
     for i, (column, name) in enumerate(zip(columns, names)):
         varies = len(set(column.filled)) > 1
-        is_key = reading.key_column in (str(i), name)
-        if name.startswith("#") and not column.fractions and varies and not is_key:
+        is_settled = reading.key_column in (str(i), name) or (i == 0 and reading.key_column == "")
+        if name.startswith("#") and not column.fractions and varies and not is_settled:
             raise InputError(
                 f"column {i} holds whole numbers, unlike the others, so it could be a label or a "
                 f"dimension; list the dimensions with --vector-column, or take all with '#*'"
@@ -193,7 +193,7 @@ def numbers_columns(cells: Sequence[str], later: Sequence[str]) -> bool:
     numbers = [cell for cell in cells if INTEGER.fullmatch(cell)]
     if any(map(NUMBER.fullmatch, labels)) or len(set(numbers)) < max(len(numbers), 2):
         return False
-    fractions = any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for cell in later)
+    fractions = any(map(is_fraction, later))
     named = any(name.fullmatch(label) for label in labels for name in (KEY, ID, INDEX, LABEL))
     counted = [[str(i + first) for i in range(len(numbers))] for first in (0, 1)]
     if fractions and named:
@@ -217,6 +217,22 @@ def first_is_key(rows: list[list[str]], reading: Reading) -> bool:
         return True
     if not fractions and len(firsts) > 2 and numbers_columns(firsts, ["0.5"]):
         return True
-    if reading.keys is None:
+    if reading.keys is None and not reading.vector_column:
+        _check_not_ids(rows, fractions)
         warn("every column holds numbers, so rows are keyed by number; see --key-column 0")
     return False
+
+
+def _check_not_ids(rows: list[list[str]], fractions: bool) -> None:
+    """Whole numbers that come first may be labels among fractions, or ids among whole numbers."""
+    if len(rows) < TELLING_ROWS or not all(INTEGER.fullmatch(row[0]) for row in rows):
+        return
+    firsts = [float(row[0]) for row in rows]
+    all_differ = len(set(firsts)) == len(firsts)
+    largest_value = 0 if fractions else max(abs(float(cell)) for row in rows for cell in row[1:])
+    stand_apart = firsts == sorted(firsts) or min(firsts) > largest_value
+    if len(set(firsts)) > 1 and (fractions or (all_differ and stand_apart)):
+        raise InputError(
+            "the whole numbers that start each row could be keys or a dimension; say which with "
+            "--key-column 0 or --key-column ''"
+        )

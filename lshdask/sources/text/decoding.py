@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+import numpy as np
+
 from lshdask.core.errors import InputError
 from lshdask.sources.streams import Stream
 
@@ -35,13 +37,22 @@ def is_binary(head: bytes, encoding: str | None) -> bool:
     return len(re.findall(r"[\0-\x08]", head_text(head, encoding))) > 4 + len(head) / 50
 
 
+def count_lines(text: bytes) -> int:
+    """NumPy counts line feeds several times as quickly as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+
+
 def _as_utf8(stream: Stream, named: str | None) -> Iterator[bytes]:
     encoding = _encoding(stream.head, named)
+    decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
     try:
-        for text in codecs.iterdecode(iter(lambda: stream.read(_CHUNK), b""), encoding):
-            line += text.count("\n")
-            yield text.encode()
+        while raw := stream.read(_CHUNK):
+            text = decoder.decode(raw)
+            piece = raw if encoding == "utf-8" else text.encode()
+            line += count_lines(piece)
+            yield piece
+        decoder.decode(b"", final=True)
     except UnicodeError as error:
         if isinstance(error, UnicodeDecodeError):
             line += error.object[: error.start].decode(encoding, "replace").count("\n")
@@ -55,7 +66,7 @@ def chunks(stream: Stream, encoding: str | None, end: bytes = b"\n") -> Iterator
     """The text as UTF-8, in pieces that finish with `end`; only the last one may lack it."""
     pieces = _as_utf8(stream, encoding)
     first, held = next(pieces, b""), b""
-    old_mac = first.count(b"\r") > 2 * first.count(b"\n") + (b"\n" in first)
+    old_mac = b"\r" in first and first.count(b"\r") > 2 * count_lines(first) + (b"\n" in first)
     for piece in chain([first], pieces):
         piece = piece.replace(b"\r", b"\n") if old_mac else piece
         first_end = piece.find(end)

@@ -22,6 +22,11 @@ _POWERS = 10.0 ** np.arange(300)
 _SPACE, _TAB, _RETURN, _FEED, _MINUS, _PLUS, _ZERO, _E = b" \t\r\n-+0e"
 
 
+def is_fraction(text: str) -> bool:
+    """Whether it is a number with a decimal mark or an exponent."""
+    return bool(NUMBER.fullmatch(text)) and not INTEGER.fullmatch(text)
+
+
 def decimal_point(tokens: Iterable[str]) -> str:
     """The mark that most of a sample's numbers use."""
     numbers = [token for token in tokens if NUMBER.fullmatch(token)]
