@@ -276,6 +276,12 @@ def test_a_csv_keeps_each_cells_spelling(ingest, tmp_path, monkeypatch):
     assert read(tmp_path / "t.csv")[0] == frame["id"][::2].tolist()
 
 
+def test_a_separator_at_the_end_of_each_line_makes_no_column(ingest, file, tmp_path):
+    source = file(twins(6).to_csv(index=False, lineterminator=",\n"))
+    ingest(source).dedupe(**NEAR, table=tmp_path / "t.parquet")
+    assert pq.read_schema(tmp_path / "t.parquet").names == ["id", "embedding"]
+
+
 def test_a_fault_has_its_line_after_line_breaks_and_blank_rows(file):
     frame = twins(6).assign(note=["a\nb\nc", *"defgh"])
     text = frame.to_csv(index=False, quoting=csv.QUOTE_ALL).replace('"d2"', ',,\n\n"d2"')

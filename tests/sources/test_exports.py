@@ -98,6 +98,14 @@ def test_keyed_exports(file, name):
     assert_reads(file(KEYED_EXPORTS[name]), IDS)
 
 
+def test_keys_in_a_pickle_are_not_lost_in_silence(file):
+    source = file(npz(ids=np.array(IDS, object), vectors=VECTORS))
+    with pytest.raises(InputError, match=r"'ids'.*pickle.*dtype=str"):
+        read(source)
+    assert_reads(source, ROWS, key_column="")
+    assert_reads(file(npz(ids=IDS, notes=np.array(IDS, object), vectors=VECTORS)), IDS)
+
+
 def test_matlabs_and_scipys_matrices(file, tmp_path):
     matlab_73(tmp_path / "x.mat")
     assert_reads(tmp_path / "x.mat", ROWS)

@@ -19,7 +19,7 @@ from pyiceberg.table.metadata import new_table_metadata
 from pyiceberg.table.sorting import UNSORTED_SORT_ORDER
 from pyiceberg.table.update import update_table_metadata
 
-from lshdask import InputError
+from lshdask import InputError, LshdaskWarning
 from lshdask.sources import splitting
 from lshdask.sources.blocks import Reading
 
@@ -34,9 +34,14 @@ def test_only_the_current_rows_of_a_delta_table_are_read(tmp_path):
     assert_reads(tmp_path / "lake")
     with pytest.raises(InputError, match="'lake' is a Delta Lake table"):
         read(tmp_path)
-    for pattern in ("lake/*.parquet", "*/*.parquet"):
+    one_file = next(tmp_path.glob("lake/*.parquet"))
+    for inside in ("lake/*.parquet", "*/*.parquet", one_file):
         with pytest.raises(InputError, match="deleted rows"):
-            read(tmp_path / pattern)
+            read(tmp_path / inside)
+    with pytest.raises(InputError, match="deleted rows"):
+        read(VECTORS, keys=one_file)
+    with pytest.raises(InputError, match="deleted rows"):
+        splitting.split(one_file, Reading())
 
 
 class FolderCatalog(NoopCatalog):
@@ -86,7 +91,7 @@ def test_a_folder_that_leaves_icebergs_current_metadata_in_doubt_is_refused(lake
 
 def test_only_the_current_rows_of_an_iceberg_table_are_read(lake, tmp_path):
     assert_reads(lake)
-    for inside in ("data", "data/*.parquet", "**/*.parquet"):
+    for inside in ("data", "data/*.parquet", "**/*.parquet", next(lake.glob("data/*.parquet"))):
         with pytest.raises(InputError, match="part of an Iceberg table"):
             read(lake / inside)
     with pytest.raises(InputError, match="copy of an Iceberg table"):
@@ -135,6 +140,29 @@ def test_a_part_in_another_format_is_not_passed_over(file, tmp_path):
     file(FORMATS["list csv"](KEYS, VECTORS), "part-1.csv")
     with pytest.raises(InputError, match="several kinds"):
         read(tmp_path)
+
+
+def test_notes_beside_parquet_are_passed_over_but_tables_are_not(file, tmp_path):
+    file(PARQUET, "part-0.parquet")
+    file("{}", "stats.json")
+    file("part-0.parquet", "query-manifest.csv")
+    with pytest.warns(LshdaskWarning, match=r"not 'query-manifest.csv', 'stats.json'"):
+        assert_reads(tmp_path)
+        file(FORMATS["list csv"](KEYS, -VECTORS), "late.csv")
+        with pytest.raises(InputError, match=r"several tables.*'late'"):
+            read(tmp_path)
+        assert_reads(tmp_path, tensor="part")
+
+
+@pytest.mark.parametrize("layout", ["{table}/{key}.npy", "{key}_{table}.npy", "{key}/{table}.npy"])
+@pytest.mark.filterwarnings("ignore:the files in")
+def test_many_names_do_not_hide_two_tables(file, tmp_path, layout):
+    for table, vectors in (("train", VECTORS), ("test", -VECTORS)):
+        for letter, rows in zip("abcdefghij", np.split(vectors, 10)):
+            file(FORMATS["npy"](None, rows), layout.format(table=table, key=f"{letter}xy"))
+    with pytest.raises(InputError, match="several tables"):
+        read(tmp_path)
+    assert_reads(tmp_path, ROWS, tensor="train")
 
 
 def test_a_file_for_each_key(file, tmp_path):

@@ -172,6 +172,7 @@ class Trap:
 
 REFUSED = {
     "short row": (with_line(31, "stub 0.5 0.25"), "line 31 .*'stub'.* 2 values"),
+    "faulty first row": (with_line(1, "the" + " 0.25" * 5 + " 0.2x"), "line 1 .*'0.2x'"),
     "long row": (with_line(31, "long" + " 0.25" * 7), "line 31 .* 7 values"),
     "nan": (with_line(9, "broken" + " nan" * 6), "line 9 .*'broken'.*NaN.*--skip-invalid"),
     "infinity": (with_line(9, "huge" + " 1e99" * 6), "'huge'.*infinity"),

@@ -206,6 +206,24 @@ def test_what_is_unclear_or_unreadable_is_refused(file, name):
         read(file(data))
 
 
+@pytest.mark.parametrize("separator", " ,")
+@pytest.mark.parametrize(
+    "firsts, vectors", [([1, 2] * 25, VECTORS), (NUMBERS, np.int64(VECTORS * 32))]
+)
+def test_whole_numbers_that_start_each_row_need_a_flag(file, separator, firsts, vectors):
+    source = file(pd.DataFrame(vectors, firsts).to_csv(header=False, sep=separator))
+    with pytest.raises(InputError, match="keys or a dimension"):
+        read(source)
+    assert_reads(source, [*map(str, firsts)], vectors, key_column="0")
+    assert_reads(source, ROWS, np.column_stack([firsts, vectors]), key_column="")
+
+
+def test_empty_first_dimensions_do_not_hand_the_choice_to_other_numbers(file):
+    gaps = {"d0": pa.nulls(50, pa.float32()), "d1": pa.nulls(50, pa.float32())}
+    with pytest.raises(InputError, match="missing value"):
+        read(file(parquet({"id": IDS, **SIZES, **WIDE, **gaps})))
+
+
 def test_flags_settle_it(file):
     source = file(parquet({"a_id": IDS, "b_id": NUMBERS, "a": LISTS, "b": TOKENS, **WIDE}))
     assert_reads(source, IDS, key_column="a_id", vector_column="a")

@@ -153,3 +153,9 @@ def test_a_store_of_an_earlier_release_is_followed_as_far_as_it_tells(stored):
     store = as_an_earlier_release_wrote_it(stored(NAMED, "named.zarr"))
     with pytest.raises(InputError, match=r"'sweet' to 'fruity'.*'bitter' to 'sweet'"):
         second(store, SHUFFLED)
+    with pytest.raises(InputError, match="does not record those between"):
+        second(store, NAMED)
+    assert second(store, SHUFFLED, vector_column=",".join(TRAITS))[1] == VECTORS.tolist()
+    store = as_an_earlier_release_wrote_it(stored(TWO_MODELS, "two.zarr", vector_column="tuned"))
+    with pytest.raises(InputError, match="does not record if it had both"):
+        second(store, TWO_MODELS.drop(columns="tuned"))

@@ -144,18 +144,14 @@ def _iceberg(fs: Any, path: str) -> tuple[pa.Schema, _Scan]:
     table = tables.StaticTable.from_metadata(metadata)
     # Iceberg names its files by their whole paths, so a copy would read the original's.
     home = table.location()
-    is_path = "://" not in home or home.startswith("file:")
-    if not is_path or not _same_folder(home.removeprefix("file:"), metadata.rsplit("/", 2)[0]):
+    here = metadata.rsplit("/", 2)[0]
+    if os.path.realpath(home.removeprefix("file:")) != os.path.realpath(here):
         raise InputError(f"it is a copy of {_ICEBERG} whose files are at {home}; {_EXPORT}")
 
     def scan(columns: list[str]) -> pa.RecordBatchReader:
         return table.scan().to_arrow_batch_reader()
 
     return scan([]).schema, scan
-
-
-def _same_folder(one: str, other: str) -> bool:
-    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def _iceberg_versions(fs: Any, path: str) -> list[tuple[int, str]]:

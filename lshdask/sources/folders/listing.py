@@ -9,7 +9,6 @@ import json
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
 from os import PathLike
 from typing import Any
 
@@ -96,46 +95,36 @@ def _table_among(
         split = choose_table(list(map(posixpath.dirname, states)), reading, "splits")
         return _saved_dataset(fs, folder, f"{split}/"), None
     names = sorted((name for name in files if not _CLUTTER.search(name)), key=_natural)
-    kinds = _by_kind(fs, folder, names)
-    if not kinds:
+    if not names:
         raise InputError("the folder holds no vectors")
-    if ".parquet" in kinds:
-        labels = set(map(_file_label, kinds[".parquet"]))
-        notes = [n for n in names if _is_note(n) and _file_label(n) not in labels]
+    kinds = {name: _kind_of(fs, f"{folder}/{name}") for name in names}
+    if parquet := {_file_label(name) for name in names if kinds[name] == ".parquet"}:
+        notes = [name for name in names if _is_note(name) and _file_label(name) not in parquet]
         if notes:
             warn(f"the folder's Parquet files were read, and not {listing(notes)}")
-        names = [name for name in names if name not in notes]
+        names = sorted(set(names).difference(notes), key=_natural)
     names, tensor = _one_table(names, reading)
-    _check_one_kind(folder, kinds, set(names))
+    firsts = {kinds[name]: name for name in reversed(names)}
+    if len(firsts) > 1:
+        pattern = f"{folder}/*{suffix_of(names[0])}"
+        raise InputError(
+            f"the folder holds files of several kinds ({listing(sorted(firsts.values()))}); name "
+            f"one file, or the parts by a pattern such as {pattern!r}"
+        )
     return names, tensor
+
+
+def _kind_of(fs: Any, path: str) -> str:
+    """A file's usual suffix. Hive and Athena write Parquet with none."""
+    suffix = suffix_of(path)
+    if not suffix and peek(fs, path, 4) == b"PAR1":
+        return ".parquet"
+    return _ALIASES.get(suffix, suffix)
 
 
 def _is_note(name: str) -> bool:
     """Whether a file is such as Parquet's writers leave beside it, and holds no rows."""
     return suffix_of(name) in _NOTE_SUFFIXES or "manifest" in _words(posixpath.basename(name))
-
-
-def _by_kind(fs: Any, folder: str, names: Iterable[str]) -> dict[str, list[str]]:
-    """The files by their suffix. Hive and Athena write Parquet with none."""
-    kinds = defaultdict(list)
-    for name in names:
-        suffix = suffix_of(name)
-        if not suffix and peek(fs, f"{folder}/{name}", 4) == b"PAR1":
-            suffix = ".parquet"
-        kinds[_ALIASES.get(suffix, suffix)].append(name)
-    return kinds
-
-
-def _check_one_kind(folder: str, kinds: dict[str, list[str]], chosen: set[str]) -> None:
-    present = {kind: [name for name in names if name in chosen] for kind, names in kinds.items()}
-    present = {kind: names for kind, names in present.items() if names}
-    if len(present) > 1:
-        firsts = listing(names[0] for names in present.values())
-        example = f"{folder}/*{max(present, key=lambda kind: len(present[kind]))}"
-        raise InputError(
-            f"the folder holds files of several kinds ({firsts}); name one file, or the parts by a "
-            f"pattern such as {example!r}"
-        )
 
 
 def _saved_dataset(fs: Any, folder: str, split: str) -> list[str]:
@@ -152,12 +141,11 @@ def _one_table(names: list[str], reading: Reading) -> tuple[list[str], str | Non
     if len(tables) == 1:
         # A lone split may be named, but in a container the name means one of its arrays.
         lone_split = wanted and SPLIT.fullmatch(wanted) and _matching(tables, wanted)
-        if lone_split and suffix_of(names[0]) not in _CONTAINERS:
-            return names, None
-        _warn_of_many_folders(names)
-        return names, wanted
+        is_container = suffix_of(names[0]) in _CONTAINERS
+        return names, None if lone_split and not is_container else wanted
     if wanted is None:
-        wanted = wanted_table([*tables, *(w for label in tables for w in _words(label))], reading)
+        steps = [step for label in tables for step in (label, *label.split("/"), *_words(label))]
+        wanted = wanted_table(steps, reading)
     chosen = _matching(tables, wanted) if wanted else []
     if len(chosen) != 1:
         absent = f"{quoted(wanted)} does not name one of them; " if wanted else ""
@@ -165,48 +153,37 @@ def _one_table(names: list[str], reading: Reading) -> tuple[list[str], str | Non
             f"the folder holds several tables ({listing(tables)}); {absent}name one with --tensor, "
             f"or join them with a pattern such as 'FOLDER/**/*{suffix_of(names[0])}'"
         )
-    return tables[chosen[0]], None
+    return _one_table(tables[chosen[0]], Reading())  # whose few names may differ in turn
 
 
 def _matching(tables: dict[str, list[str]], wanted: str) -> list[str]:
     """The tables of this name, or with a file of this name, or else those that have its words."""
     wanted = wanted.strip("/")
-    exact = [label for label, names in tables.items() if wanted == label or wanted in names]
+    exact = [label for label, names in tables.items() if wanted in (label, *names)]
+    steps = [label for label in tables if wanted in label.split("/")]
     words = set(_words(wanted))
-    return exact or [label for label in tables if words and words <= set(_words(label))]
+    return exact or steps or [label for label in tables if words and words <= set(_words(label))]
 
 
 def _tables(names: list[str]) -> dict[str, list[str]]:
-    """The files under each table's label."""
-    tables = {}
-    by_folder = _few_groups(names, lambda name: _label(posixpath.dirname(name)))
-    for folder, inside in by_folder.items():
-        by_name = _few_groups(inside, _file_label)
-        for label, files in by_name.items():
-            if len(by_name) == 1 and len(by_folder) > 1 and folder and not _split_in(label):
-                label = ""  # the folder's name is enough
-            tables["/".join(filter(None, (folder, label))) or files[0]] = files
-    return tables
+    """The files under each table's label. Too many different names are keys or classes."""
+    folders = [_label(posixpath.dirname(name)) for name in names]
+    files = list(map(_file_label, names))
+    if len(set(files)) > _MOST_TABLES:
+        files = _splits_in(files)
+    if len(set(folders)) > _MOST_TABLES:
+        warn(f"the files in {listing(dict.fromkeys(folders))} were joined into one table")
+        folders = _splits_in(folders)
+    tables = defaultdict(list)
+    for name, *labels in zip(names, folders, files):
+        tables["/".join(dict.fromkeys(filter(None, labels)))].append(name)
+    return {label or parts[0]: parts for label, parts in tables.items()}
 
 
-def _few_groups(names: list[str], label_of: Callable[[str], str]) -> dict[str, list[str]]:
-    """The names by their labels. Among many labels, only a split that recurs is told apart."""
-    groups = _grouped(names, label_of)
-    if len(groups) <= _MOST_TABLES:
-        return groups
-    splits = _grouped(names, lambda name: _split_in(label_of(name)))
-    return {"": names} if "" in splits else splits
-
-
-def _grouped(names: list[str], label_of: Callable[[str], str]) -> dict[str, list[str]]:
-    groups = defaultdict(list)
-    for name in names:
-        groups[label_of(name)].append(name)
-    return groups
-
-
-def _split_in(label: str) -> str:
-    return next(filter(SPLIT.fullmatch, _words(label)), "")
+def _splits_in(labels: list[str]) -> list[str]:
+    """A word such as `train` is a split only if every label has one."""
+    splits = [next(filter(SPLIT.fullmatch, _words(label)), "") for label in labels]
+    return splits if all(splits) else [""] * len(labels)
 
 
 def _file_label(name: str) -> str:
@@ -234,9 +211,3 @@ def _words(text: str) -> list[str]:
         elif not _NOISE.fullmatch(token):
             words += [word for word in re.split(r"\d+", token) if len(word) > 1]
     return words
-
-
-def _warn_of_many_folders(names: list[str]) -> None:
-    folders = _grouped(names, lambda name: _label(posixpath.dirname(name)))
-    if len(folders) > 1:
-        warn(f"the files in {listing(folders)} were joined into one table")

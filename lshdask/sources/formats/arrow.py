@@ -40,7 +40,7 @@ def read_parquet(file: Any, reading: Reading) -> Content:
             for group in groups:
                 size = max(about.row_group(group).total_byte_size, 1)
                 rows = min(max(_BATCH_BYTES * sizes[group] // size, 1), BATCH_ROWS)
-                yield from map(_valid, parquet.iter_batches(rows, [group], columns))
+                yield from in_batches(map(_valid, parquet.iter_batches(rows, [group], columns)))
 
     table = Table("Parquet", of_pieces(schema) if len(sizes) > 1 else schema, batches, sum(sizes))
     yield _with_index(table, reading, sum(sizes[: groups.start]))
@@ -58,7 +58,7 @@ def read_ipc(file: Any, random_access: bool, reading: Reading) -> Content:
             reader = opened()
             if random_access:
                 reader = map(reader.get_batch, range(reader.num_record_batches))
-            yield from in_batches(_valid(batch).columns for batch in reader)
+            yield from in_batches(map(_valid, reader))
 
     with damage("the Arrow file"):
         schema = opened().schema
@@ -68,9 +68,9 @@ def read_ipc(file: Any, random_access: bool, reading: Reading) -> Content:
     )
 
 
-def _valid(batch: pa.RecordBatch) -> Batch:
+def _valid(batch: pa.RecordBatch) -> pa.RecordBatch:
     batch.validate(full=True)  # Arrow trusts the offsets in a file, and would crash on bad ones
-    return Batch(batch)
+    return batch
 
 
 def in_memory(table: pa.Table, format: str, reading: Reading) -> Table:

@@ -281,7 +281,7 @@ def surveyed(table: Table, leaves: list[Leaf]) -> list[Column]:
     sketches: dict[Leaf, _Sketch] = {}
     for alike in series.values():
         enough = _SAMPLED_FLOATS if types.is_floating(alike[0].type) else _SAMPLED_IN_SERIES
-        sketches |= {leaf: _Sketch(leaf) for leaf in alike[:enough]}
+        sketches |= {leaf: _Sketch(leaf) for leaf in (*alike[: enough - 1], alike[-1])}
     rows = 0
     for batch in table.batches({leaf.path[0] for leaf in sketches}):
         rows += len(batch.columns)
@@ -290,8 +290,8 @@ def surveyed(table: Table, leaves: list[Leaf]) -> list[Column]:
     sampled = {leaf: sketch.column(not table.spelled) for leaf, sketch in sketches.items()}
     for alike in series.values():
         seen = [sampled[leaf] for leaf in alike if leaf in sampled]
-        fullest = max(reversed(seen), key=lambda column: len(column.values))
-        sampled |= {leaf: replace(fullest, name=leaf.name) for leaf in alike[len(seen) :]}
+        typical = max(seen, key=lambda column: (column.is_numeric, len(column.values)))
+        sampled |= {leaf: replace(typical, name=leaf.name) for leaf in alike if leaf not in sampled}
 
     def described(leaf: Leaf) -> Column:
         column = sampled.get(leaf) or Column(leaf.name, _first_filled(table, leaf), rows)
