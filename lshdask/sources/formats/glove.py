@@ -7,7 +7,6 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from lshdask.core.errors import InputError, quoted, some, warn
 from lshdask.sources.blocks import Block, Origin, Reading, block_rows, check_shape
@@ -23,6 +22,7 @@ from lshdask.sources.text.numbers import (
 )
 
 HEADER = re.compile(r"[ \t]*([0-9]{1,30})[ \t]+([0-9]{1,30})\s*")
+_MOST_JOINED = 2**22  # bytes of keys; gathering them takes 24 bytes of indices for each
 _QUOTED = re.compile(r'".*"')
 _TOKEN = re.compile(r"[^ \t\r\n]+")
 
@@ -75,7 +75,7 @@ def _parse(
     count = parse_lines(data, start, layout.keyed, ord(layout.point), vectors, spans)
     end, filled = int(spans[count - 1, 2]) + 1, np.flatnonzero(spans[:count, 3] != BLANK)
     spans, vectors = spans[filled], vectors[filled] if len(filled) < count else vectors[:count]
-    keys, faults = _texts(chunk, spans[:, :2]), {}
+    keys, faults = _texts(data, spans[:, 0], spans[:, 1]), {}
     for i in np.flatnonzero(spans[:, 3] != layout.dimensions).tolist():
         text = chunk[spans[i, 0] : spans[i, 2]].decode()
         keys[i], fault = _irregular(text, layout, vectors[i], doubtful)
@@ -93,11 +93,15 @@ def _parse(
     return block, end, line + count
 
 
-def _texts(chunk: bytes, spans: np.ndarray) -> list[str]:
-    """The text of each span [line, (start, stop)]. Arrow makes strings quicker than slices do."""
-    edges = pa.py_buffer(np.append(spans.ravel(), len(chunk)))
-    with_gaps = pa.LargeStringArray.from_buffers(spans.size, edges, pa.py_buffer(chunk))
-    return with_gaps[::2].to_pylist()
+def _texts(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> list[str]:
+    """The text of each span. Joining them and decoding once is several times quicker."""
+    sizes = stops - starts + 1
+    if sizes.sum() > _MOST_JOINED:
+        return [data[start:stop].tobytes().decode() for start, stop in zip(starts, stops)]
+    ends = np.cumsum(sizes)
+    joined = data[np.arange(sizes.sum()) + np.repeat(starts + sizes - ends, sizes)]
+    joined[ends - 1] = ord("\n")
+    return joined.tobytes().decode().split("\n")[:-1]
 
 
 def _irregular(
