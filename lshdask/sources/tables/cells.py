@@ -153,7 +153,7 @@ def tokens(cell: str, is_vector: bool) -> list[str]:
 def from_dimensions(columns: list[pa.Array], point: str) -> Vectors:
     """From a column for each dimension."""
     if all(_holds_numbers(column.type) for column in columns):
-        return np.column_stack(list(map(_numbers, columns))), {}
+        return np.stack(list(map(_numbers, columns))).T, {}
     texts = [in_type(column, pa.string()) for column in columns]
 
     def tokens_of(row: int) -> list[str]:

@@ -162,6 +162,8 @@ def in_schema(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
     """The batch in a schema from `widest` or `plain`. A column that it lacks is all nulls."""
     if not schema.names:
         return batch.select([])
+    if batch.schema.equals(schema):
+        return batch.replace_schema_metadata(schema.metadata)
     present = dict(zip(batch.schema.names, batch.columns))
     columns = []
     for field in schema:

@@ -226,8 +226,9 @@ def python_values(array: pa.Array) -> list[Any]:
 
 
 def _hashes_of(array: pa.Array) -> np.ndarray:
-    texts = array.cast(pa.large_string()) if is_number(array.type) else array
-    values = texts.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
+    if is_number(array.type):
+        array = array.view(pa.binary(array.type.byte_width))
+    values = array.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
     return np.fromiter(map(xxhash.xxh3_64_intdigest, values), np.uint64, len(values))
 
 
