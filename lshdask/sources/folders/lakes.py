@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from lshdask.core.errors import InputError, extra, quoted
 from lshdask.core.files import is_local, is_web
-from lshdask.sources.blocks import Reading, check_no_tensor
-from lshdask.sources.tables.table import Batch, Content, Names, Table, damage, in_batches
+from lshdask.sources.blocks import Reading, check_no_tensor, damage
+from lshdask.sources.tables.table import Batch, Content, Names, Table, in_batches
 
 _DELTA = "a Delta Lake table"
 _ICEBERG = "an Iceberg table"
@@ -74,6 +74,12 @@ def check_plain_folder(fs: Any, folder: str, names: Iterable[str]) -> None:
                 raise InputError(f"{what}; name that as the source")
             raise InputError(f"{what}, whose files may hold rows that no longer count; {_EXPORT}")
     check_outside_tables(fs, [folder])
+
+
+def check_not_a_data_file(fs: Any, path: str) -> None:
+    """Refuse one of a table's Parquet files. Another kind of file there is none of its data."""
+    if path.lower().endswith(".parquet"):
+        check_outside_tables(fs, [path])
 
 
 def check_outside_tables(fs: Any, paths: Iterable[str]) -> None:
@@ -138,18 +144,14 @@ def _iceberg(fs: Any, path: str) -> tuple[pa.Schema, _Scan]:
     table = tables.StaticTable.from_metadata(metadata)
     # Iceberg names its files by their whole paths, so a copy would read the original's.
     home = table.location()
-    is_path = "://" not in home or home.startswith("file:")
-    if not is_path or not _same_folder(home.removeprefix("file:"), metadata.rsplit("/", 2)[0]):
+    here = metadata.rsplit("/", 2)[0]
+    if os.path.realpath(home.removeprefix("file:")) != os.path.realpath(here):
         raise InputError(f"it is a copy of {_ICEBERG} whose files are at {home}; {_EXPORT}")
 
     def scan(columns: list[str]) -> pa.RecordBatchReader:
         return table.scan().to_arrow_batch_reader()
 
     return scan([]).schema, scan
-
-
-def _same_folder(one: str, other: str) -> bool:
-    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def _iceberg_versions(fs: Any, path: str) -> list[tuple[int, str]]:

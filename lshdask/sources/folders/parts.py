@@ -17,7 +17,7 @@ from lshdask.sources.formats import detection
 from lshdask.sources.tables.column_types import widest
 from lshdask.sources.tables.table import UNKNOWN_SCHEMA, Batch, Content, Names, Table
 
-TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".json", ".jsonl", ".yaml", ".yml", ""}
+_TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".json", ".jsonl", ".yaml", ".yml", ""}
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _HIVE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -37,17 +37,12 @@ def suffix_of(name: str) -> str:
     return posixpath.splitext(re.sub(r"\.(gz|bz2|xz|zip)$|\.\d+$", "", name.lower()))[1]
 
 
-def read(
-    fs: Any,
-    parts: Parts,
-    reading: Reading,
-    read_file: Callable[[Any, str, Reading], Content] = detection.read,
-) -> Content:
+def read(fs: Any, parts: Parts, reading: Reading) -> Content:
     """The blocks of each part in turn, or one table with the columns of all."""
     reading = replace(reading, tensor=parts.tensor, one_of_many=parts.several)
 
     def read_part(name: str) -> Content:
-        return read_file(fs, f"{parts.folder}/{name}", reading)
+        return detection.read(fs, f"{parts.folder}/{name}", reading)
 
     first: Block | Table | None = None
     tables, empty = {}, list[str]()
@@ -76,7 +71,7 @@ def _naming(part: str, empty: list[str] | None = None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not isinstance(error, Empty) or empty is None or suffix_of(part) not in TEXT_SUFFIXES:
+        if not isinstance(error, Empty) or empty is None or suffix_of(part) not in _TEXT_SUFFIXES:
             raise InputError(f"{part}: {error}") from None
         empty.append(part)
 

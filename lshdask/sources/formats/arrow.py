@@ -10,17 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lshdask.core.errors import InputError
-from lshdask.sources.blocks import Reading
+from lshdask.sources.blocks import Reading, damage
 from lshdask.sources.tables.column_types import of_pieces
-from lshdask.sources.tables.table import (
-    BATCH_ROWS,
-    Batch,
-    Content,
-    Names,
-    Table,
-    damage,
-    in_batches,
-)
+from lshdask.sources.tables.table import BATCH_ROWS, Batch, Content, Names, Table, in_batches
 
 _BATCH_BYTES = 2**24  # the most that a batch of Parquet should take, however wide its rows are
 _BUFFER_BYTES = 2**22  # of each column; with no buffer, all of a row group is read at once
@@ -48,7 +40,7 @@ def read_parquet(file: Any, reading: Reading) -> Content:
             for group in groups:
                 size = max(about.row_group(group).total_byte_size, 1)
                 rows = min(max(_BATCH_BYTES * sizes[group] // size, 1), BATCH_ROWS)
-                yield from map(_valid, parquet.iter_batches(rows, [group], columns))
+                yield from in_batches(map(_valid, parquet.iter_batches(rows, [group], columns)))
 
     table = Table("Parquet", of_pieces(schema) if len(sizes) > 1 else schema, batches, sum(sizes))
     yield _with_index(table, reading, sum(sizes[: groups.start]))
@@ -66,7 +58,7 @@ def read_ipc(file: Any, random_access: bool, reading: Reading) -> Content:
             reader = opened()
             if random_access:
                 reader = map(reader.get_batch, range(reader.num_record_batches))
-            yield from in_batches(_valid(batch).columns for batch in reader)
+            yield from in_batches(map(_valid, reader))
 
     with damage("the Arrow file"):
         schema = opened().schema
@@ -76,9 +68,9 @@ def read_ipc(file: Any, random_access: bool, reading: Reading) -> Content:
     )
 
 
-def _valid(batch: pa.RecordBatch) -> Batch:
+def _valid(batch: pa.RecordBatch) -> pa.RecordBatch:
     batch.validate(full=True)  # Arrow trusts the offsets in a file, and would crash on bad ones
-    return Batch(batch)
+    return batch
 
 
 def in_memory(table: pa.Table, format: str, reading: Reading) -> Table:
