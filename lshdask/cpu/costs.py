@@ -13,7 +13,9 @@ PAIR_LISTING = 200  # to find, send and sort a pair
 PAIR_CREDITING = 70  # to weigh a neighbour and add it to the sums
 LOADING_BYTE = 1.0  # to read a byte of a shard and prepare it
 BRIEF_EXACT_RUN = 3e8  # exact work that no plan could much improve on
+LONG_SCAN = 3e10  # work for which it pays to try every shape of the vote
 BRIEF_CROWD_SEARCH = 5e8  # a search for crowds that is not worth saving
+SHARE_ROW = 600  # a share of a shard's own pairs takes at least this for each row, which has a sum
 SHORTEST_BATCH = 2e7  # less, and scheduling a batch would be much of its time
 LONGEST_BATCH = 2e9  # more, and an interruption would lose too much
 
@@ -64,16 +66,18 @@ SKETCH_PLANE = 2.0  # to slice a margin's bit, and see whether it is among the s
 SKETCH_FLOAT = 3.0  # to code a float
 VOTE_TILE = 15
 VOTE_PLANE = 0.42  # for each plane read
-VOTE_PLANES_CACHED = 12_000  # each so many planes drawn add 1 to that, as a tile outgrows L1
+VOTE_PLANES_CACHED = 6_000  # each so many planes drawn add 1 to that, as a tile outgrows L1
 CANDIDATE = 6  # to list a marked row and fetch its code
-SCAN_CODE_RATE = 36  # bytes of a code compared
-REPEAT_TEST = 6  # to list a marked row, and see whether its pair has met in an earlier table
+SCAN_CANDIDATE = 9  # the same, with the rough rdist
+SCAN_CODE_RATE = 22  # bytes of a code compared
+COLD_CANDIDATE = 2.5  # times as much in tables, whose rows lie all over the memory
+REPEAT_TEST = 20  # to list a marked row, and see whether its pair has met in an earlier table
 ADDRESS_PLANE = 0.1  # to see whether a margin is the largest of its hash
 ADDRESS_FLOAT = 1.5  # to code a float for the tables' planes
-BUCKET_SORTING = 20  # to put a row in its bucket
-VOTER_RANGE = 25  # to find the rows that a voter meets in one table, and to fetch its planes
-SLICING_ROW = 12  # to fetch a row's bits
-SLICING_PLANE = 0.015  # to turn one of them on its side
+BUCKET_SORTING = 15  # to put a row in its bucket
+VOTER_RANGE = 35  # to find the rows that a voter meets in one table, and to fetch its planes
+SLICING_ROW = 25  # to fetch a row's bits
+SLICING_PLANE = 0.035  # to turn one of them on its side
 
 
 def sketch(planes: int, floats: int) -> float:
@@ -98,7 +102,7 @@ def tile_vote(planes: int, read: int) -> float:
 
 def scan_candidate(floats: int) -> float:
     """Checking a row that passed the vote, by its code."""
-    return CANDIDATE + floats / SCAN_CODE_RATE
+    return SCAN_CANDIDATE + floats / SCAN_CODE_RATE
 
 
 # The search for each row's k nearest.

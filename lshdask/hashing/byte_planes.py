@@ -22,7 +22,7 @@ class BytePlanes:
         self, planes: np.ndarray, centre: np.ndarray, taken: float, rng: np.random.Generator
     ) -> None:
         self.centre, self.taken = centre, np.float32(taken)
-        self.signs = rng.choice(np.float32([-1, 1]), len(centre))
+        self.signs = rng.choice(np.array([-1, 1], np.float32), len(centre))
         turned = np.zeros((planes.shape[1], len(centre)), np.float32)
         turned[:, : len(planes)] = planes.T
         _spread_each(turned, self.signs)

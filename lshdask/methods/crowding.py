@@ -3,18 +3,18 @@
 Such a row gets a *grade* above 0, and a method then takes more care over its pairs. A pair's grade
 is the higher of its two rows'.
 
-Near-copies show in hash collisions. A row's *crowding* is the mean number of other rows that share
-its address, over a few draws of many bits. These planes serve nothing else, so a grade does not
+Near-copies show in hash collisions. A row's *crowding* is the number of other rows that share its
+address in any of a few draws of many bits. These planes serve nothing else, so a grade does not
 depend on any draw that is weighed.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lshdask.core.metrics import Rows
-from lshdask.cpu.kernels import kernel
+from lshdask.cpu.kernels import inlined, kernel
 from lshdask.hashing import separation
 from lshdask.hashing.family import Family
 from lshdask.methods.estimator import Question
@@ -25,13 +25,14 @@ MANY_COPIES = 8
 
 # What gives a row the grades 1 and 2.
 _LEAST_COPIES = (MANY_COPIES, 64)
-_LEAST_CROWDING = (0.5, 4)
+_LEAST_CROWDING = (4, 32)
+_SURELY_CROWDED = _LEAST_CROWDING[-1]
 
 _SPARE_BITS = 8  # beyond those that number the rows, so that unlike rows seldom share an address
 # Those bits are enough where one of them differs this often at the threshold, as at 45° and wider.
 _USUAL_FLIP, _LEAST_FLIP = 0.25, 0.01
 _MOST_BITS = 64
-_FIBONACCI = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ / the golden ratio, for multiplicative hashing
+_PLANES_A_BIT = 4  # so that two draws share a quarter of their planes at most
 
 _AT_ONCE = 1024  # rows, which stay in cache while they are hashed
 _CROWDING_STREAM = 4  # of random numbers
@@ -49,10 +50,11 @@ def grades_of(rows: Rows, crowds: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CrowdHasher:
-    """DRAWS addresses for each row, of so many `bits`."""
+    """DRAWS addresses for each row. Each is of a random few of the bits on some planes."""
 
     family: Family
-    bits: int
+    masks: np.ndarray  # uint64 [draw, word]: the planes that an address is made of
+    multipliers: np.ndarray  # uint64 [word], odd
 
     @classmethod
     def drawn(cls, question: Question, pivots: Rows) -> Self:
@@ -64,35 +66,35 @@ class CrowdHasher:
         flip = np.clip(trial.flip(np.median(separations)), _LEAST_FLIP, _USUAL_FLIP)
         usual_bits = np.log2(question.rows) + _SPARE_BITS
         bits = min(round(usual_bits * np.log1p(-_USUAL_FLIP) / np.log1p(-flip)), _MOST_BITS)
-        planes = DRAWS * 8 * _word(bits).itemsize
-        return cls(question.draw(planes, pivots, rng, centred=True, rounded=True), bits)
+        planes = -(-_PLANES_A_BIT * bits // 64) * 64
+        is_used = rng.permuted(np.tile(np.arange(planes) < bits, (DRAWS, 1)), axis=1)
+        multipliers = rng.integers(2**64, size=planes // 64, dtype=np.uint64) | 1
+        family = question.draw(planes, pivots, rng, centred=True, rounded=True)
+        return cls(family, np.packbits(is_used, axis=1).view(np.uint64), multipliers)
 
     def addresses(self, vectors: np.ndarray) -> np.ndarray:
         """uint32 [draw, row]: a hash of each address."""
         addresses = np.empty((DRAWS, len(vectors)), np.uint32)
-        mask = np.uint64(2**self.bits - 1)
         for start in range(0, len(vectors), _AT_ONCE):
             these = slice(start, start + _AT_ONCE)
             signs = self.family.whole_margins(vectors[these]) >= 0
-            words = np.packbits(signs, axis=1).view(_word(self.bits))
-            addresses[:, these] = ((words & mask) * _FIBONACCI >> np.uint64(32)).T
+            words = np.packbits(signs, axis=1).view(np.uint64)
+            used = words.T & self.masks[:, :, None]  # [draw, word, row]
+            used ^= used >> np.uint64(32)  # a product's high bits hardly depend on a word's own
+            addresses[:, these] = (used * self.multipliers[:, None]).sum(1) >> np.uint64(32)
         return addresses
-
-
-def _word(bits: int) -> np.dtype:
-    return np.dtype("<u4" if bits <= 32 else "<u8")
 
 
 def grades_of_crowds(addresses: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """uint8 [row], from the addresses [draw, row] of all of a table's distinct rows."""
     rows = addresses.shape[1]
     positions, copies = np.arange(rows, dtype=np.uint64), copies.astype(np.int32)
-    others = np.zeros(rows, np.float32)
-    for drawn in addresses:
+    others = np.zeros(rows, np.int32)
+    for draw, drawn in enumerate(addresses):
         keys = drawn.astype(np.uint64) << 32 | positions
         keys.sort()
-        _add_others(keys, copies, others)
-    grades = np.searchsorted(_LEAST_CROWDING, others / DRAWS, side="right").astype(np.uint8)
+        _add_others(keys, addresses[:draw], copies, others)
+    grades = np.searchsorted(_LEAST_CROWDING, others, side="right").astype(np.uint8)
     return np.maximum(grades, _grades_of_copies(copies))
 
 
@@ -101,17 +103,37 @@ def _grades_of_copies(copies: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add_others(keys: np.ndarray, copies: np.ndarray, others: np.ndarray) -> None:
-    """Add to others[row] those that share its address. `keys` are address << 32 | row, sorted."""
+def _add_others(
+    keys: np.ndarray, earlier: np.ndarray, copies: np.ndarray, others: np.ndarray
+) -> None:
+    """Add to others[row] those that share its address for the first time, until it has enough.
+
+    `keys` are address << 32 | row, sorted. `earlier` [draw, row] are the addresses before these.
+    """
     shift = np.uint64(32)
     start = 0
     for stop in range(1, len(keys) + 1):
         if stop < len(keys) and keys[stop] >> shift == keys[start] >> shift:
             continue
-        if stop - start > 1:
-            total = 0
-            for i in range(start, stop):
-                total += copies[np.uint32(keys[i])]
-            for i in range(start, stop):
-                others[np.uint32(keys[i])] += total - copies[np.uint32(keys[i])]
+        if stop - start == 1:
+            start = stop
+            continue
+        is_large = stop - start > _SURELY_CROWDED
+        for i in range(start, stop):
+            row = np.uint32(keys[i])
+            if is_large or others[row] >= _SURELY_CROWDED:
+                others[row] = _SURELY_CROWDED
+                continue
+            for j in range(start, stop):
+                other = np.uint32(keys[j])
+                if other != row and not _have_met(earlier, row, other):
+                    others[row] += copies[other]
         start = stop
+
+
+@inlined
+def _have_met(addresses: np.ndarray, row: Any, other: Any) -> bool:
+    have_met = False
+    for draw in range(len(addresses)):
+        have_met |= addresses[draw, row] == addresses[draw, other]
+    return have_met

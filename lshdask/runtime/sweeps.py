@@ -42,7 +42,8 @@ class Sweep:
     def batches(self) -> list[Batch]:
         if isinstance(self.join, CrossJoin):
             return self.join.batches(self._estimator, self._batch_size)
-        own_size = min(self._batch_work / query_work(self._estimator), self.reduction.most_queries)
+        own_work = max(self._batch_work, costs.SHARE_ROW * self._estimator.question.shard_rows)
+        own_size = min(own_work / query_work(self._estimator), self.reduction.most_queries)
         return self.join.batches(self._estimator, self._batch_size, max(int(own_size), 1))
 
     @cached_property

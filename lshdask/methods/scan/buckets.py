@@ -12,15 +12,20 @@ import numpy as np
 from lshdask.cpu.kernels import kernel
 from lshdask.cpu.simd import prefetch
 from lshdask.methods.candidates import TILE, u
-from lshdask.methods.scan.sketches import Sketches
+from lshdask.methods.scan.sketches import TIER_GRADES, TIER_LEVELS, Sketches
+from lshdask.methods.scan.thinning import LEVELS
 
 VISITORS = 4096  # voters that go through their tiles together, while their sketches stay in cache
 
-_AHEAD = 16  # rows between asking for an address and using it
+_AHEAD = 16  # rows between asking for their data and using it
+_ADDRESSES = 2**16
 
 
 class Meeting(NamedTuple):
-    """Some voters and some rows, all of whose pairs have one level. Both are by position."""
+    """Some voters and some rows, all of whose pairs have one level.
+
+    Both are positions, in the order of the lowest `level` bits of their lots, and then their own.
+    """
 
     voters: np.ndarray
     rows: np.ndarray
@@ -46,26 +51,31 @@ def meetings(
 
     A voter passes over the first skipped[position] rows. A pair's grade is the higher of its two
     rows', and its level is the lower. So each comes about in two ways, and each way is a mask of
-    the voters with a mask of the rows.
+    the voters' tiers with a mask of the rows'.
     """
-    voter_is_graded = voters.grades >= least_grade
-    every_row = np.ones(len(rows.grades), bool)
-    ways_to_grade = [(voter_is_graded, every_row), (~voter_is_graded, rows.grades >= least_grade)]
-    deepest = min(voters.levels.max(), rows.levels.max())
-    for level in range(deepest + 1):
-        ways_to_level = [
-            (voters.levels == level, rows.levels >= level),
-            (voters.levels > level, rows.levels == level),
-        ]
+    is_graded = least_grade <= TIER_GRADES
+    ways_to_grade = [(is_graded, True), (~is_graded, is_graded)]
+    for level in range(LEVELS):
+        is_at, is_deeper = level == TIER_LEVELS, level < TIER_LEVELS
+        ways_to_level = [(is_at, is_at | is_deeper), (is_deeper, is_at)]
         for by_grade, by_level in product(ways_to_grade, ways_to_level):
-            is_voter, is_row = map(np.logical_and, by_grade, by_level)
-            these_rows = np.flatnonzero(is_row)
+            voting_tiers, row_tiers = map(np.logical_and, by_grade, by_level)
+            these_rows = rows.positions_in(row_tiers)
             if not len(these_rows):
                 continue
-            has_a_row_left = skipped <= these_rows[-1]
-            these_voters = np.flatnonzero(is_voter & has_a_row_left)
+            these_voters = voters.positions_in(voting_tiers)
+            # `skipped` ascends, so those with any row left come first.
+            these_voters = these_voters[these_voters < skipped.searchsorted(these_rows[-1] + 1)]
             if len(these_voters):
-                yield Meeting(these_voters, these_rows, level)
+                in_order = _by_lot(voters, these_voters, level), _by_lot(rows, these_rows, level)
+                yield Meeting(*in_order, level)
+
+
+def _by_lot(sketches: Sketches, positions: np.ndarray, level: int) -> np.ndarray:
+    if not level:
+        return positions
+    lots = sketches.lots[positions] & np.uint8(2**level - 1)
+    return positions[np.argsort(lots, kind="stable")]
 
 
 def in_buckets(
@@ -90,29 +100,33 @@ def in_buckets(
 
 
 def _sorted_keys(sketches: Sketches, positions: np.ndarray, table: int, level: int) -> np.ndarray:
-    keys = _keys(sketches.addresses, sketches.lots, positions, table, level)
-    if level or sketches.addresses.shape[1]:  # or else there is one bucket
-        keys.sort()
-    return keys
-
-
-@kernel
-def _keys(
-    addresses: np.ndarray, lots: np.ndarray, positions: np.ndarray, table: int, level: int
-) -> np.ndarray:
     """int64: a bucket in the high half, and a position in the low one.
 
     A bucket is an address, and then the `level` bits of a lot.
     """
-    keys, tables = np.empty(len(positions), np.int64), addresses.shape[1]
-    for i in range(len(positions)):
-        position, address = positions[i], 0
-        if tables:
-            prefetch(addresses, positions[min(i + _AHEAD, len(positions) - 1)] * tables + table)
-            address = addresses[u(position), u(table)]
-        bucket = address << level | lots[u(position)] & ((1 << level) - 1)
-        keys[i] = bucket << 32 | position
+    keys = np.empty(len(positions), np.int64)
+    _sort_by_address(sketches.by_table[table], sketches.lots, positions, level, keys)
     return keys
+
+
+@kernel
+def _sort_by_address(
+    addresses: np.ndarray, lots: np.ndarray, positions: np.ndarray, level: int, keys: np.ndarray
+) -> None:
+    """A counting sort, which keeps the order within each address."""
+    next_slots = np.zeros(_ADDRESSES, np.uint32)
+    for position in positions:
+        next_slots[addresses[u(position)]] += 1
+    total = 0
+    for address in range(_ADDRESSES):
+        size = next_slots[address]
+        next_slots[address] = total
+        total += size
+    for position in positions:
+        address = addresses[u(position)]
+        bucket = np.int64(address) << level | lots[u(position)] & ((1 << level) - 1)
+        keys[next_slots[address]] = bucket << 32 | position
+        next_slots[address] += 1
 
 
 @kernel

@@ -143,7 +143,7 @@ class Scan(ScanParameters):
 
         parts = self._parts(share)
         for least_grade, tables in groupby(parts, key=self._least_grade):
-            for table, meeting in product(tables, meetings(*sides, skipped, least_grade)):
+            for meeting, table in product(meetings(*sides, skipped, least_grade), tables):
                 buckets = in_buckets(*sides, skipped, meeting, table, parts[table])
                 resume = 0, 0
                 while resume[0] < len(buckets.visits):

@@ -32,7 +32,7 @@ from lshdask.methods.scan.vote import PLACES, vote
 TURN = 512  # voters that vote in a row, while the tile's bits stay in cache
 
 _MEASURED = 64  # voters whose candidates are measured together, while their codes stay in cache
-_AHEAD = 12  # items between asking for their data and using it
+_AHEAD = 20  # items between asking for their data and using it
 
 
 class Rule(NamedTuple):
@@ -102,7 +102,7 @@ def scan_tiles(
     while visit < len(buckets.visits) and count < HAND_OVER:
         number, end_of_visit = buckets.visits[visit, 0], buckets.visits[visit, 2]
         if not is_sliced:
-            _slice(rows.signs, buckets.rows, number, tile.bits)
+            _slice(rows.signs, rows.classes, buckets.rows, number, tile.bits)
             present = _group_by_class(rows.classes, buckets.rows, number, tile)
             is_sliced = True
         start = buckets.visits[visit, 1] + voted
@@ -125,11 +125,14 @@ def scan_tiles(
 
 
 @inlined
-def _slice(signs: np.ndarray, rows: np.ndarray, number: int, bits: np.ndarray) -> None:
+def _slice(
+    signs: np.ndarray, classes: np.ndarray, rows: np.ndarray, number: int, bits: np.ndarray
+) -> None:
     """From signs[x, word of planes] to bits[plane, word of rows], for the rows of one tile.
 
     Each square of 64 rows and 64 planes is transposed in place, by swapping ever smaller blocks.
-    Past the last row there are copies of it, on which nobody votes.
+    Past the last row there are copies of it, on which nobody votes. The rows' `classes` are
+    fetched on the way, for the next stage.
     """
     words, last = signs.shape[1], len(rows) - 1
     for i in range(TILE):
@@ -137,6 +140,7 @@ def _slice(signs: np.ndarray, rows: np.ndarray, number: int, bits: np.ndarray) -
         later = np.int64(rows[u(min(slot + _AHEAD, last))])
         for word in range(0, words, WORDS):
             prefetch(signs, later * words + word)
+        prefetch(classes, later)
         x = u(rows[u(min(slot, last))])
         for word in range(words):
             bits[u(word * 64 + (i & 63)), u(i >> 6)] = signs[x, u(word)]

@@ -113,7 +113,7 @@ class ScanParameters(Estimator):
         return int(np.clip(wanted, BLOCK, largest))
 
     def table_bytes(self, rows: int) -> float:
-        addresses = 2 * SHORTS * -(-self.tables[-1] // SHORTS) if self.hashes else 0
+        addresses = 2 * (2 * self.tables[-1] + SHORTS)  # by row, with padding, and by table
         planes = self.planes / 8 + 2 * self.read
         return rows * (addresses + planes + code_width(self.question.coded) + _SKETCH_BYTES)
 
@@ -163,8 +163,10 @@ class ScanParameters(Estimator):
         coded = self.question.coded
         vote = costs.tile_vote(self.planes, self.read) / TILE
         slicing_again = costs.row_slicing(self.planes) / VISITORS
-        repeat_test = costs.REPEAT_TEST if self.hashes else 0
+        repeat_test = 0
         check = costs.scan_candidate(coded) if coded else self.question.check_work
+        if self.hashes:
+            repeat_test, check = costs.REPEAT_TEST, costs.COLD_CANDIDATE * check
         voting = shares.voted * (vote + slicing_again)
         return voting + shares.passed * repeat_test + shares.picked * check
 

@@ -23,6 +23,10 @@ from lshdask.methods.scan.thinning import LEVELS, Thinning
 
 MOST_PLANES = 2**16 // WORDS  # positions within a tile are uint16
 
+# A *tier* is the rows of one grade and one level. These are in the order of their ranks.
+TIER_GRADES = np.arange(GRADES)[::-1].repeat(LEVELS)
+TIER_LEVELS = np.tile(np.arange(LEVELS), GRADES)
+
 _AT_ONCE = 512  # rows, which stay in cache while they are sketched
 _ID_BITS = 44  # of a rank
 _LARGEST_MARGIN = 8  # in deviations
@@ -39,7 +43,9 @@ class Sketches(NamedTuple):
     lots: np.ndarray  # for thinning
     classes: np.ndarray  # for the vote's limits
     factors: np.ndarray  # [position, factor]
+    tiers: np.ndarray  # [tier + 1] the position at which each starts
     addresses: np.ndarray  # uint16 [position, table], padded to a multiple of SHORTS tables
+    by_table: np.ndarray  # the same, as [table, position]; with one bucket, a line of zeros
     signs: np.ndarray  # uint64 [position, word]: a bit for each plane of the vote
     chosen: np.ndarray  # uint16 [position, n]: the planes that it reads as a voter
     codes: np.ndarray
@@ -52,6 +58,12 @@ class Sketches(NamedTuple):
     @property
     def coded(self) -> Codes:
         return Codes(self.codes, self.sizes)
+
+    def positions_in(self, is_wanted: np.ndarray) -> np.ndarray:
+        """int32: those of the rows in some tiers."""
+        starts, stops = self.tiers[:-1][is_wanted], self.tiers[1:][is_wanted]
+        runs = [np.arange(start, stop, dtype=np.int32) for start, stop in zip(starts, stops)]
+        return np.concatenate([self.places[:0], *runs])
 
 
 class Sketcher(NamedTuple):
@@ -95,7 +107,8 @@ class Sketcher(NamedTuple):
         order = np.argsort(kinds.astype(np.uint16), kind="stable")
         ranks = kinds << _ID_BITS | rows.ids
         traits = (trait[order] for trait in (ranks, grades, levels, lots, classes, factors))
-        sketches = self._with_room(order.astype(np.int32), *traits)
+        tier_starts = np.append(0, np.bincount(tiers, minlength=len(TIER_LEVELS)).cumsum())
+        sketches = self._with_room(order.astype(np.int32), *traits, tier_starts)
 
         def fill(these: slice) -> None:
             self._fill(rows.vectors.take(order[these], axis=0), sketches, these)
@@ -107,16 +120,19 @@ class Sketcher(NamedTuple):
         count = len(places)
         tables = self.hasher.tables if self.hasher else 0
         addresses = aligned((count, -(-tables // SHORTS) * SHORTS), np.uint16)
+        by_table = np.zeros((max(tables, 1), count), np.uint16)
         signs = aligned((count, self.planes // 64), np.uint64)
         chosen = aligned((count, self.read), np.uint16)
         codes, sizes = empty_codes(count, self.coder.width)
-        return Sketches._make((places, *traits, addresses, signs, chosen, codes, sizes, sizes[:0]))
+        room = addresses, by_table, signs, chosen, codes, sizes, sizes[:0]
+        return Sketches._make((places, *traits, *room))
 
     def _fill(self, vectors: np.ndarray, out: Sketches, these: slice) -> None:
         choose_planes(self.family.margins(vectors), out.signs[these], out.chosen[these])
         self.coder.fill(vectors, out.coded.take(these))
         if self.hasher:
             self.hasher.fill(vectors, out.addresses[these])
+            out.by_table[:, these] = out.addresses[these, : self.hasher.tables].T
 
 
 @kernel

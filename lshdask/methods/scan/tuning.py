@@ -43,7 +43,7 @@ _RECALLS_TRIED = 16
 _LOOSEST_MISS_RATE = 4  # times the error wanted
 
 # The mean of n equal draws is off by about 0.8 / √n, so thinning leaves these times 1 / error².
-_THINNING_FACTORS = (0.35, 0.5, 0.7, 1, 1.4, 2, 4)
+_THINNING_FACTORS = (0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4)
 
 # For each metric, the shapes of tables to try. Manhattan's bits are not alike on all shards.
 _BY_WINNERS = [
@@ -73,7 +73,14 @@ _MOST_TABLE_MISSES = (0.03, 1e-3, 1e-4)  # by grade, whatever the goal
 def tune(scan: ScanT, pilot: Pilot, goal: Goal) -> ScanT:
     """The variant of `scan` with the least work that meets the goal's recall, or else its error."""
     best_with = cache(_ScanSearch(scan, pilot, goal).best_with)
-    shape = _walk_downhill(_shapes(scan, goal.options), lambda shape: best_with(shape)[0])
+
+    def work_with(shape: VoteShape) -> float:
+        return best_with(shape)[0]
+
+    shapes = _shapes(scan, goal.options)
+    shape = _walk_downhill(shapes, work_with)
+    if work_with(shape) > costs.LONG_SCAN:
+        shape = min(shapes, key=work_with)
     _, best = best_with(shape)
     return best
 
@@ -89,7 +96,7 @@ def _shapes(scan: ScanParameters, options: Options) -> list[VoteShape]:
 
 
 def _walk_downhill(shapes: list[VoteShape], work: Callable[[VoteShape], float]) -> VoteShape:
-    """The shape of least work, which falls and then rises with both `planes` and `read`."""
+    """A shape with less work than any beside it. With other tables, a far one may have less."""
 
     def from_usual(shape: VoteShape) -> int:
         return abs(shape.planes - _USUAL_SHAPE.planes) + abs(shape.read - _USUAL_SHAPE.read)

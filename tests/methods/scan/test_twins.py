@@ -53,13 +53,13 @@ def test_the_chance_of_the_same_hash_matches_simulation(sides, degrees):
 
 def test_crowding_equals_plain_numpy():
     rng = np.random.default_rng(0)
-    groups = np.repeat(np.arange(400), rng.choice([1, 1, 1, 2, 9], 400))
+    groups = np.repeat(np.arange(400), rng.choice([1, 1, 1, 2, 9, 50], 400))
     addresses = rng.integers(2**32, size=(crowding.DRAWS, 400), dtype=np.uint32)[:, groups]
     strays = rng.random(addresses.shape) < 0.3
     addresses[strays] = rng.integers(2**32, size=strays.sum())
     copies = rng.choice([1, 1, 1, 3, 8, 70], len(groups))
 
-    others = ((addresses[:, :, None] == addresses[:, None]) @ copies - copies).mean(0)
-    expected = np.maximum(np.digitize(others, [0.5, 4]), np.digitize(copies, [8, 64]))
+    others = (addresses[:, :, None] == addresses[:, None]).any(0) @ copies - copies
+    expected = np.maximum(np.digitize(others, [4, 32]), np.digitize(copies, [8, 64]))
     assert set(expected) == {0, 1, 2}
     assert np.array_equal(crowding.grades_of_crowds(addresses, copies), expected)
