@@ -23,6 +23,7 @@ HUB = {
 PHRASES = 1_900_000
 CLUSTER_ROWS, _CLUSTER_DIMENSIONS = 10_000_000, 96
 _ANGLES = {"glove": 50, "clusters": 30}  # by default; the other sets take 60°
+_WRITTEN_AT_ONCE = 2**14  # rows
 CHECKED = 4096  # rows whose true counts are worked out
 
 
@@ -32,17 +33,22 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def clusters(rows: int) -> np.ndarray:
+def write_clusters(path: Path, rows: int) -> None:
     """The first fifth of the rows lie anywhere, and the others in tight clusters of about 400."""
     rng = np.random.default_rng(0)
     centres = unit(rng.standard_normal((rows // 500, _CLUSTER_DIMENSIONS)))
-    homes = rng.integers(len(centres), size=rows)
-    spreads = rng.uniform(0.33, 0.5, len(centres))[homes] * rng.uniform(0.7, 1.3, rows)
-    vectors = rng.standard_normal((rows, _CLUSTER_DIMENSIONS), np.float32)
-    for some in np.array_split(np.arange(rows // 5, rows), 100):
-        noise = vectors[some] * spreads[some, None] / _CLUSTER_DIMENSIONS**0.5
-        vectors[some] = centres[homes[some]] + noise
-    return vectors
+    spreads = rng.uniform(0.33, 0.5, len(centres)) / _CLUSTER_DIMENSIONS**0.5
+    header = {"descr": "<f4", "fortran_order": False, "shape": (rows, _CLUSTER_DIMENSIONS)}
+    with replacing(path) as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for start in range(0, rows, _WRITTEN_AT_ONCE):
+            numbers = np.arange(start, min(start + _WRITTEN_AT_ONCE, rows))
+            vectors = rng.standard_normal((len(numbers), _CLUSTER_DIMENSIONS), np.float32)
+            clustered = vectors[numbers.searchsorted(rows // 5) :]
+            homes = rng.integers(len(centres), size=len(clustered))
+            clustered *= (spreads[homes] * rng.uniform(0.7, 1.3, len(homes)))[:, None]
+            clustered += centres[homes]
+            file.write(vectors.data)
 
 
 MADE = {"lines": texts.lines, "sentences": texts.sentences}
@@ -111,7 +117,7 @@ class Setting:
         if name == "clusters":  # it is made at each size, so that its clusters keep theirs
             path = self.data / f"clusters-{rows or CLUSTER_ROWS}.npy"
             if not path.exists():
-                self.save(path, clusters(rows or CLUSTER_ROWS))
+                write_clusters(path, rows or CLUSTER_ROWS)
             return Data(name, path, angle)
         known = name in (*HUB, *MADE, "glove", "phrases")
         stem = name if known else hashlib.sha256(name.encode()).hexdigest()[:12]

@@ -17,12 +17,13 @@ from lshdask.api.lookup import (
 )
 from lshdask.api.requests import QuerySource, Request
 from lshdask.core.errors import InputError, printable, redact, warn
-from lshdask.core.files import Location
+from lshdask.core.files import Location, absolute
 from lshdask.core.scratch import remove_unclaimed, temporary_folder, temporary_store
 from lshdask.methods.estimator import Estimator
 from lshdask.operations.listing import TooManyPairs
 from lshdask.operations.run import Run
 from lshdask.results import facts
+from lshdask.results.files import checkpoint_folder
 from lshdask.runtime.checkpoint import Checkpoint
 from lshdask.runtime.ingesting import written
 from lshdask.sources.checking import check_ranges
@@ -47,6 +48,7 @@ def running(
         folder = request.destination.checkpoint or beside_output
         if lists_pairs and not folder:  # pairs that outgrow memory are kept in the checkpoint
             folder = temporary_folder(owned)
+        run = replace(run, driver=replace(run.driver, scratch=_scratch(run, folder, owned)))
         if not folder:
             yield run
             return
@@ -59,6 +61,14 @@ def running(
         checkpoint.discard()
     if beside_output:
         remove_unclaimed(beside_output)  # what killed runs have left
+
+
+def _scratch(run: Run, folder: Location | None, owned: ExitStack) -> tuple[str, ...]:
+    """Where a shuffle may put its files. The user's own workers may see only the store's place."""
+    if run.driver.cluster.embedded:
+        return (absolute(folder or temporary_folder(owned)),)
+    beside_store = checkpoint_folder(run.store.url)
+    return (absolute(folder), beside_store) if folder else (beside_store,)
 
 
 def _second_table(

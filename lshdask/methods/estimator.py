@@ -30,6 +30,9 @@ BLOCK = 1024
 ONE = 2**20
 _MOST_VARIANCE = 1e9  # that one pair may add, so that the integers cannot overflow
 
+# That one task of a shuffle takes. With more, a large cluster would have too few tasks.
+MOST_TASK_ROWS = 2**21
+
 PIVOTS = 1000  # random rows that are counted exactly
 PILOT = 400  # the first of them tune the method and calibrate intervals; the rest are the audit
 DENSE = 10  # error is measured on rows with a true count of this or more
@@ -151,6 +154,12 @@ class Goal:
     queries: int | None  # about how many there will be; None for a self-join
     recall: float | None  # the share of pairs to find; with None, the aim is `options.wanted`
     table_room: float  # the bytes that a shard's tables may take
+    rows_held: int  # that one worker can hold at once, with their tables
+
+    @property
+    def piece_rows(self) -> int:
+        """Of a piece of a part, where a worker runs two tasks, and each joins two pieces."""
+        return min(self.rows_held, 2 * MOST_TASK_ROWS) // 4 + 1
 
 
 class Fitting(NamedTuple):
@@ -159,6 +168,7 @@ class Fitting(NamedTuple):
     pivots: Rows | None = None  # random rows, to which planes and rough counts are fitted
     crowds: np.ndarray | None = None  # uint8 [id]: the grades of the store's rows; see `crowding`
     threads: int = 1  # that may share the work
+    round: int | None = None  # the one whose pairs are wanted, if the rows are of one of its parts
 
 
 class Share(NamedTuple):
@@ -227,6 +237,20 @@ class Estimator(ABC):
     def shares_planes(self) -> bool:
         """Whether all shards hash alike, so that a query is hashed once for all that a task has."""
         return False
+
+    @property
+    def rounds(self) -> int:
+        """If there are any, a self-join finds each pair in one of them, within one of its parts."""
+        return 0
+
+    @property
+    def parts(self) -> int:
+        """How many each round has."""
+        return 1
+
+    def parts_of(self, rows: Rows, round: int) -> np.ndarray:
+        """uint16 [row]: the part that each lies in."""
+        raise NotImplementedError
 
     def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> Any:
         """One group's tables for a shard."""

@@ -17,7 +17,7 @@ from lshdask.operations.sampling import Sample, draw_sample
 from lshdask.operations.survey import SampleSurvey
 from lshdask.runtime.digests import digest
 from lshdask.runtime.joins import CrossJoin
-from lshdask.runtime.memory import table_room
+from lshdask.runtime.memory import rows_held, table_room
 from lshdask.runtime.rows import ScatteredRows
 from lshdask.runtime.shards import Method
 
@@ -110,7 +110,9 @@ def _tune(
     estimator, pivots, _ = untuned
     assert pivots is not None
     assert isinstance(join.queries, ScatteredRows)
-    goal = Goal(options, needs.queries, needs.recall, table_room(driver.cluster.worker_memory()))
+    memory = driver.cluster.worker_memory()
+    room = table_room(memory), rows_held(run.question, memory)
+    goal = Goal(options, needs.queries, needs.recall, *room)
     has_rows = sample.pilot_size > 1 and len(pivots) >= _FEWEST_PIVOTS
     tunable = has_rows and estimator.tunes(options)
     estimator = estimator.for_pilot(goal)

@@ -7,7 +7,7 @@ import sys
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
@@ -156,13 +156,14 @@ class Cluster:
             self.workers()
         return answer(request)
 
-    def map(self, function: Callable[..., Any], arguments: Sequence[tuple]) -> Iterator[Any]:
+    def map(self, function: Callable[..., Any], arguments: Iterable[tuple]) -> Iterator[Any]:
         """The results of tasks that may run anywhere, in order."""
-        waiting = deque(arguments)
         started: deque[Future] = deque()
-        while waiting or started:
-            while waiting and len(started) < self.room():
-                started.append(self.submit(function, *waiting.popleft()))
+        for each in arguments:
+            while len(started) >= self.room():
+                yield self.outcome(started.popleft())
+            started.append(self.submit(function, *each))
+        while started:
             yield self.outcome(started.popleft())
 
     @contextmanager

@@ -1,12 +1,13 @@
 """The one driver: it takes a join past the shards, and gives the result of a reduction."""
 
 from collections.abc import Iterable
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from lshdask.core.errors import size_text, warn
 from lshdask.core.metrics import Metric, Rows
 from lshdask.core.progress import Progress
 from lshdask.methods.estimator import Estimator
@@ -14,11 +15,12 @@ from lshdask.runtime import memory
 from lshdask.runtime.checkpoint import Checkpoint, SweepState
 from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.fanout import FanOut
-from lshdask.runtime.joins import Batch, Join
+from lshdask.runtime.joins import Batch, Join, SelfJoin
 from lshdask.runtime.partials import Delivery, Partials
 from lshdask.runtime.reductions import Reduction, Result
 from lshdask.runtime.rows import ScatteredRows
 from lshdask.runtime.shards import Method, Shards
+from lshdask.runtime.shuffle import Rounds, Shuffle, scratch_among
 from lshdask.runtime.sweeps import Sweep
 
 
@@ -40,6 +42,7 @@ class Driver:
     progress: Progress
     checkpoint: Checkpoint | None = None
     totals: SweepTotals = field(default_factory=SweepTotals)
+    scratch: tuple[str, ...] = ()  # the folders that a shuffle may use, the best first
 
     def without_checkpoint(self) -> Self:
         """A driver for the short sweeps of a pilot or an audit: they are not saved or counted."""
@@ -60,7 +63,30 @@ class Driver:
         tables stay on the workers for the next sweep, as far as there is room.
         """
         self.shards.release_if_restarted()
-        sweep = Sweep(join, method, reduction)
+        if isinstance(join, SelfJoin) and method.estimator.rounds:
+            shuffle = Shuffle(join, method, reduction)
+            with ExitStack() as owned:
+                if folder := scratch_among(
+                    self.scratch, shuffle.scratch_bytes, self.cluster, owned
+                ):
+                    return self._run_shuffle(shuffle, folder, stage)
+            warn(
+                f"this run would be far quicker with {size_text(shuffle.scratch_bytes)} of scratch "
+                f"space that all workers can write to; name a folder for that with --checkpoint"
+            )
+        return self._run_fan_out(Sweep(join, method, reduction), stage, keep_shards)
+
+    def _run_shuffle(self, shuffle: Shuffle, folder: str, stage: str) -> Any:
+        state = self._resume_or_start(shuffle)
+        rounds = Rounds(shuffle, self.cluster, self.shards, self.progress, folder)
+        try:
+            self._receive(shuffle, state, rounds.deliveries(state.done, stage))
+        except BaseException:
+            self._save_what_is_done(shuffle, state, ())
+            raise
+        return shuffle.reduction.finish(state.total)
+
+    def _run_fan_out(self, sweep: Sweep, stage: str, keep_shards: bool) -> Any:
         state = self._resume_or_start(sweep)
         partials = Partials(self.cluster, sweep)
         try:
@@ -70,10 +96,10 @@ class Driver:
                 fan_out = FanOut(self.cluster, self.shards, sweep, left, keep_shards)
                 self._run_pass(sweep, state, fan_out, partials, left)
         except BaseException:
-            self._save_what_is_done(sweep, state, partials)
+            self._save_what_is_done(sweep, state, partials.salvage())
             raise
         self.totals.fetched += partials.fetched
-        return reduction.finish(state.total)
+        return sweep.reduction.finish(state.total)
 
     def read(self, rows: ScatteredRows, metric: Metric) -> Rows:
         """The vectors of some rows. The workers keep them, in case a sweep needs them too."""
@@ -125,10 +151,12 @@ class Driver:
             if self.checkpoint:
                 self.checkpoint.save_if_due(sweep.key, state)
 
-    def _save_what_is_done(self, sweep: Sweep, state: SweepState, partials: Partials) -> None:
+    def _save_what_is_done(
+        self, sweep: Sweep, state: SweepState, last_deliveries: Iterable[Delivery]
+    ) -> None:
         if self.checkpoint is None or not state.consistent:
             return
-        for delivery in partials.salvage():
+        for delivery in last_deliveries:
             _merge(sweep, state, delivery)
         if state.done.any():
             with suppress(OSError):  # the error that stopped the run is the one to tell

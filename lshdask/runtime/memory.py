@@ -16,8 +16,11 @@ _PROCESS = 380e6  # Python, with Dask loaded and the kernels compiled
 _TASK = 40e6  # blocks of queries, rdists and candidates
 _SUM = 16.0  # a count and its variance
 _CLIENT_ROW = 20.0  # the client's lists of identical rows
-_MERGED_SHARE = 0.3  # of a worker's memory, for one merged shard with its tables and sums
-_TABLE_ROW = 1200  # about the most that a row takes there, besides its vector and its code
+_HELD_SHARE = (
+    0.75  # of a worker's free memory, for the rows that it holds; the rest is for visitors
+)
+_LEAST_ROOM = 2**24
+_TABLE_ROW = 900  # about the most that a held row takes, besides its vector and its code
 
 
 class _Footprint(NamedTuple):
@@ -36,11 +39,20 @@ def table_room(memory: float) -> float:
     return 2.0 ** int(math.log2(memory / 6))
 
 
+def rows_held(question: Question, memory: float) -> int:
+    """The rows that a worker can hold at once, with `scan`'s tables and their sums.
+
+    The room is rounded down to a power of √2, so that like workers get like numbers.
+    """
+    room = max(_HELD_SHARE * (_SPILLS_AT * memory - _PROCESS), _LEAST_ROOM)
+    room = 2 ** (math.floor(2 * math.log2(room)) / 2)
+    return math.ceil(room / (question.row_bytes + question.coded + _TABLE_ROW))
+
+
 def merged_shard_rows(question: Question, memory: float) -> int:
     """The rows of the fewest equal shards that workers with this memory can hold, one at a time."""
-    fitting = _MERGED_SHARE * memory / (1.25 * question.row_bytes + _TABLE_ROW)
-    shards = math.ceil(question.rows / fitting)
-    return max(math.ceil(question.rows / shards), question.shard_rows)
+    shards = math.ceil(question.rows / rows_held(question, memory))
+    return math.ceil(question.rows / shards)
 
 
 def shards_held(estimator: Estimator, worker: Worker) -> int:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from distributed import Future
@@ -27,7 +27,7 @@ _SALVAGE_TIME = 10.0  # seconds
 
 class Delivery(NamedTuple):
     batches: list[Batch]
-    parts: tasks.Parts
+    parts: Any  # as the sweep's `merged` takes them
 
 
 def _jitter() -> float:

@@ -66,12 +66,16 @@ def build(
         return []
     if pivots is not None:
         pivots = pivots.contiguous()
+    fitting = Fitting(pivots, crowds, threads)
+    return [
+        estimator.build(loaded.rows, tables_rng(estimator, shard, group), fitting)
+        for group in range(estimator.groups)
+    ]
+
+
+def tables_rng(estimator: Estimator, shard: int, group: int) -> np.random.Generator:
     draw = 0 if estimator.shares_planes else shard
-    tables = []
-    for group in range(estimator.groups):
-        rng = np.random.default_rng([estimator.question.seed, _TABLES_STREAM, draw, group])
-        tables.append(estimator.build(loaded.rows, rng, Fitting(pivots, crowds, threads)))
-    return tables
+    return np.random.default_rng([estimator.question.seed, _TABLES_STREAM, draw, group])
 
 
 @one_blas_thread()

@@ -84,9 +84,9 @@ def in_buckets(
     skipped: np.ndarray,
     meeting: Meeting,
     table: int,
-    part: tuple[float, float],
+    span: tuple[float, float],
 ) -> Buckets:
-    """Lay out a meeting, or the `part` of its votes between two shares, such as (0, 0.5)."""
+    """Lay out a meeting, or the `span` of its votes between two shares, such as (0, 0.5)."""
     row_keys = _sorted_keys(rows, meeting.rows, table, meeting.level)
     is_the_same = voters is rows and np.array_equal(meeting.voters, meeting.rows)
     keys = row_keys if is_the_same else _sorted_keys(voters, meeting.voters, table, meeting.level)
@@ -96,7 +96,7 @@ def in_buckets(
     positions, first, stop = (each[:count] for each in ranges)
     stride = np.float32(2**meeting.level)
     in_slots = row_keys.astype(np.int32)  # the low half of each
-    return Buckets(table, stride, in_slots, positions, first, stop, _visits(first, stop, part))
+    return Buckets(table, stride, in_slots, positions, first, stop, _visits(first, stop, span))
 
 
 def _sorted_keys(sketches: Sketches, positions: np.ndarray, table: int, level: int) -> np.ndarray:
@@ -148,14 +148,14 @@ def _find_ranges(
     return count
 
 
-def _visits(first: np.ndarray, stop: np.ndarray, part: tuple[float, float]) -> np.ndarray:
+def _visits(first: np.ndarray, stop: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     """`Buckets.visits`. `first` and `stop` both ascend, so a tile's voters are consecutive."""
     tiles = np.arange(-(-stop.max(initial=0) // TILE), dtype=np.int32)
     begins = stop.searchsorted(tiles * TILE, side="right")
     ends = first.searchsorted((tiles + 1) * TILE)
     votes = np.maximum(ends - begins, 0)
     share_before = (votes.cumsum() - votes) / max(votes.sum(), 1)
-    is_taken = (votes > 0) & (part[0] <= share_before) & (share_before < part[1])
+    is_taken = (votes > 0) & (span[0] <= share_before) & (share_before < span[1])
     return _in_runs(tiles[is_taken], begins[is_taken], ends[is_taken])
 
 

@@ -22,8 +22,9 @@ from lshdask.methods.scan.kernel import TURN, Ballots, Rule, Tile, scan_tiles
 from lshdask.methods.scan.limits import Limits
 from lshdask.methods.scan.parameters import ScanParameters
 from lshdask.methods.scan.sketches import Sketcher, Sketches
-from lshdask.methods.scan.tables import Collisions, Hasher, in_any_table
+from lshdask.methods.scan.tables import Collisions, Hasher, in_any
 
+_ROUND_STREAM = 5  # of random numbers
 _SHARING_CELLS = 256  # of the grid of rdists
 # Pairs count in the first table where they meet, so early tables have more work. This much of all
 # the work is taken to be such, and each table to have this share of what the one before has.
@@ -37,6 +38,7 @@ class ScanTable(NamedTuple):
     sketcher: Sketcher
     rule: Rule
     sketches: Sketches
+    searched: range  # the hash tables in which pairs are looked for
 
 
 class _Side(NamedTuple):
@@ -74,13 +76,17 @@ class Scan(ScanParameters):
         passing = inclusion(question.family_type, self.planes, self.read)
         limits = Limits.of(family, float(question.window.most), passing, self.recall)
 
-        hasher, sharing = None, np.ones((GRADES, _SHARING_CELLS + 1))
-        if self.hashes:
-            hasher = Hasher.drawn(question, self.table_shape, self.tables[-1], fitted, rng)
-            collisions = Collisions.of(question, hasher.family, fitted)
+        searched = range(self.tables[-1])
+        if fitting.round is not None:
+            searched = searched[fitting.round * self.per_round :][: self.per_round]
+        # Earlier tables are needed too, to tell which pairs have met there.
+        hashers = self._hashers(searched.stop, fitted, rng)
+        sharing = np.ones((GRADES, _SHARING_CELLS + 1))
+        if hashers:
+            collisions = Collisions.of(question, hashers[0].family, fitted)
             rdists = grid(_SHARING_CELLS) * collisions.threshold
-            in_one = collisions.in_one_table(self.table_shape, rdists)
-            sharing = in_any_table(in_one, np.array(self.tables)[:, None])
+            in_one = collisions.in_one_round(self.table_shape, rdists)
+            sharing = in_any(in_one, np.array(self.tables)[:, None] // self.per_round)
         counter = None
         if fitting.pivots and self.sampled:
             counter = RoughCounter.of(question, fitting.pivots)
@@ -91,7 +97,7 @@ class Scan(ScanParameters):
             self.planes,
             self.read,
             limits,
-            hasher,
+            hashers,
             coder,
             counter,
             self.thinning,
@@ -99,7 +105,22 @@ class Scan(ScanParameters):
             salt(rng),
         )
         rule = Rule(np.float32(family.base), limits.table, passing, sharing.astype(np.float32))
-        return ScanTable(sketcher, rule, sketcher.sketch(rows, fitting.threads))
+        return ScanTable(sketcher, rule, sketcher.sketch(rows, fitting.threads), searched)
+
+    def _hashers(self, tables: int, rows: Rows, rng: np.random.Generator) -> list[Hasher]:
+        """Those of the first so many tables."""
+        if self.rounds:
+            return [self._hasher_of(round, rows) for round in range(tables // self.per_round)]
+        if self.hashes:
+            return [Hasher.drawn(self.question, self.table_shape, tables, rows, rng)]
+        return []
+
+    def _hasher_of(self, round: int, rows: Rows) -> Hasher:
+        rng = np.random.default_rng([self.question.seed, _ROUND_STREAM, round])
+        return Hasher.drawn(self.question, self.table_shape, self.per_round, rows, rng)
+
+    def parts_of(self, rows: Rows, round: int) -> np.ndarray:
+        return self._hasher_of(round, rows).parts(rows.vectors)
 
     def pairs(self, table: ScanTable, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         return next(self.pairs_across([(table, rows)], queries, once=False))
@@ -113,38 +134,43 @@ class Scan(ScanParameters):
                 asking = _Side(queries.vectors, table.sketcher.sketch(queries))
             stored = _Side(rows.vectors, table.sketches)
             if once and self.ignores_shards:
-                yield self._by_rank(table.rule, asking, stored)
+                yield self._by_rank(table, asking, stored)
             else:
                 skipped = np.zeros(len(queries.ids), np.int32)
-                yield self._scan(table.rule, asking, stored, skipped)
+                yield self._scan(table, asking, stored, skipped)
 
     def own_pairs(self, table: ScanTable, rows: Rows, share: Share) -> Iterator[Pairs]:
         side = _Side(rows.vectors, table.sketches)
         skipped = np.arange(1, len(rows.ids) + 1, dtype=np.int32)
-        return self._scan(table.rule, side, side, skipped, share)
+        return self._scan(table, side, side, skipped, share)
 
-    def _by_rank(self, rule: Rule, asking: _Side, stored: _Side) -> Iterator[Pairs]:
+    def _by_rank(self, table: ScanTable, asking: _Side, stored: _Side) -> Iterator[Pairs]:
         """The pairs of two parts of one table, just as `own_pairs` would find them in the whole."""
         ranks, stored_ranks = asking.sketches.ranks, stored.sketches.ranks
-        yield from self._scan(rule, asking, stored, stored_ranks.searchsorted(ranks).astype("i4"))
+        yield from self._scan(table, asking, stored, stored_ranks.searchsorted(ranks).astype("i4"))
         skipped = ranks.searchsorted(stored_ranks).astype("i4")
-        for pairs in self._scan(rule, stored, asking, skipped):
+        for pairs in self._scan(table, stored, asking, skipped):
             yield pairs._replace(query=pairs.row, row=pairs.query)
 
     def _scan(
-        self, rule: Rule, voters: _Side, rows: _Side, skipped: np.ndarray, share: Share = EVERYTHING
+        self,
+        table: ScanTable,
+        voters: _Side,
+        rows: _Side,
+        skipped: np.ndarray,
+        share: Share = EVERYTHING,
     ) -> Iterator[Pairs]:
         """A share of the pairs. A voter passes over the first skipped[position] rows."""
-        sides = voters.sketches, rows.sketches
+        rule, sides = table.rule, (voters.sketches, rows.sketches)
         tolerance = loosest(voters.sketches.largest, rows.sketches.largest)
         comparison = Comparison(voters.coded, rows.coded, self.question.window, tolerance)
         room = Tile.empty(self.planes, len(rule.limits)), Ballots.empty()
         found = room_for_pairs(TURN)
 
-        parts = self._parts(share)
-        for least_grade, tables in groupby(parts, key=self._least_grade):
-            for meeting, table in product(meetings(*sides, skipped, least_grade), tables):
-                buckets = in_buckets(*sides, skipped, meeting, table, parts[table])
+        spans = self._spans(table.searched, share)
+        for least_grade, numbers in groupby(spans, key=self._least_grade):
+            for meeting, number in product(meetings(*sides, skipped, least_grade), numbers):
+                buckets = in_buckets(*sides, skipped, meeting, number, spans[number])
                 resume = 0, 0
                 while resume[0] < len(buckets.visits):
                     count, resume = scan_tiles(
@@ -157,18 +183,18 @@ class Scan(ScanParameters):
         """The grade that a pair must have, to be looked for in this table."""
         return int(np.searchsorted(self.tables, table, side="right"))
 
-    def _parts(self, share: Share) -> dict[int, tuple[float, float]]:
-        """The tables that a share of the work has, each with the part of it that is the share's.
+    def _spans(self, searched: range, share: Share) -> dict[int, tuple[float, float]]:
+        """The tables that a share of the work has, each with the span of it that is the share's.
 
-        The tables are laid end to end, each as long as its work, and cut into equal shares. A part
+        The tables are laid end to end, each as long as its work, and cut into equal shares. A span
         is (start, stop), where the table runs from 0 to 1; either may lie beyond that.
         """
-        numbers = np.arange(self.tables[-1])
+        numbers = np.array(searched)
         even, early = np.where(numbers < self.tables[0], 1, _LATE_WORK), _EARLY_DECAY**numbers
         work = (1 - _EARLY_WORK) * even / even.sum() + _EARLY_WORK * early / early.sum()
         # The ends of the share, on a scale where table t lies from t to t + 1.
         ends = np.append(0, work.cumsum()) / work.cumsum()[-1]
-        start, stop = np.interp(share.ends, ends, np.arange(len(ends))).tolist()
+        start, stop = np.interp(share.ends, ends, searched.start + np.arange(len(ends))).tolist()
         return {
             table: (start - table, stop - table) for table in range(int(start), int(np.ceil(stop)))
         }

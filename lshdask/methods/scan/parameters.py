@@ -51,12 +51,17 @@ class ScanParameters(Estimator):
     tables: tuple[int, ...] = (1,) * GRADES  # in which a pair of each grade is looked for
     sides: int = 1  # see `TableShape`
     hashes: int = 0
+    part_sides: int = 0
+    per_round: int = 1
     table_recall: float = 1.0  # how likely a pair at the threshold is to share some bucket
 
     sampled: int = 0  # see `Thinning`
     calibration: tuple[float, ...] = (-1.0, 1.0)
 
     crowded: float = 0.0  # the share of the rows that have a grade
+    pieces: float = (
+        1.0  # that the rows must be cut into to fit a worker; with rounds, those of a part
+    )
     voted: float = 1.0  # see `PairShares`
     passed: float = 0.001
     picked: float = 0.001
@@ -89,7 +94,15 @@ class ScanParameters(Estimator):
 
     @property
     def table_shape(self) -> TableShape:
-        return TableShape(self.sides, self.hashes)
+        return TableShape(self.sides, self.hashes, self.part_sides, self.per_round)
+
+    @property
+    def rounds(self) -> int:
+        return self.tables[-1] // self.per_round if self.part_sides else 0
+
+    @property
+    def parts(self) -> int:
+        return max(2 * self.part_sides, 1)
 
     @property
     def thinning(self) -> Thinning:
@@ -108,8 +121,11 @@ class ScanParameters(Estimator):
 
     @property
     def block(self) -> int:
+        return self._block_for(self.question.shard_rows)
+
+    def _block_for(self, shard_rows: int) -> int:
         largest = _LARGEST_BLOCK if self.hashes else _LARGEST_IN_ONE_BUCKET
-        wanted = self.question.shard_rows // _BLOCKS_A_SHARD // BLOCK * BLOCK
+        wanted = shard_rows // _BLOCKS_A_SHARD // BLOCK * BLOCK
         return int(np.clip(wanted, BLOCK, largest))
 
     def table_bytes(self, rows: int) -> float:
@@ -123,16 +139,24 @@ class ScanParameters(Estimator):
         return rows * _LAYOUT_BYTES + queries
 
     def hash_work(self) -> float:
+        return self._sketch_work() + self._address_work()
+
+    def _sketch_work(self) -> float:
         question = self.question
         work = costs.sketch(self.planes, question.coded)
         work += question.projection_work(self.planes, rounded=True)
         if self.sampled:
             work += rough_count_work(question)
-        if self.hashes:
-            table_planes = self.tables[-1] * self.table_shape.planes
-            work += costs.addresses(table_planes, question.coded)
-            work += question.projection_work(table_planes, rounded=True)
         return work
+
+    def _address_work(self) -> float:
+        """For all the tables."""
+        if not self.hashes:
+            return 0
+        hashers = max(self.rounds, 1)
+        planes = self.tables[-1] // hashers * self.table_shape.planes + self.part_sides
+        projecting = self.question.projection_work(planes, rounded=True)
+        return hashers * (projecting + costs.addresses(planes, self.question.coded))
 
     def query_work(self, rows: int) -> float:
         laying_out = rows * self._row_work() / self.block
@@ -149,11 +173,34 @@ class ScanParameters(Estimator):
             of_rows = rows * (self.hash_work() + blocks * self._row_work())
             of_queries = queries * (self.hash_work() + shards * self._voter_work())
             return of_rows + of_queries + queries * rows * self._pair_work(shares)
-        # The plan must not depend on the workers' memory, so it counts on the shards being merged.
-        other_shards = 0 if self.ignores_shards else (shards - 1) / 2
-        each_row = self.hash_work() + self._row_work() + self._voter_work()
-        each_row += other_shards * (_BLOCKS_A_SHARD * self._row_work() + self._voter_work())
+        each_row = self._in_rounds_work() if self.rounds else self._in_shards_work()
         return rows * each_row + rows**2 / 2 * self._pair_work(shares)
+
+    def _in_shards_work(self) -> float:
+        """For one row of a self-join. It lies in one shard, and visits half of the others.
+
+        Each block of visitors has the shard's rows laid out, and has them vote.
+        """
+        # The number of workers must not change the plan, so real shards count only where they must.
+        shards = self.pieces if self.ignores_shards else self.question.shards
+        shard_rows = int(self.question.rows / shards)
+        blocks = max(shard_rows / self._block_for(shard_rows), 1)
+        laying_out = self._row_work() + self._voter_work()
+        loading = costs.LOADING_BYTE * self.question.row_bytes
+        visit = loading + self.hash_work() + (1 + blocks) * laying_out
+        return self.hash_work() + laying_out + (shards - 1) / 2 * visit
+
+    def _in_rounds_work(self) -> float:
+        """For one row of a self-join. In each round it is dealt, and meets each piece of its part.
+
+        There it is hashed for that round and the earlier ones, which is half of them on average.
+        """
+        row_bytes = self.question.row_bytes
+        dealing = costs.DEALING_BYTE * row_bytes + self._address_work() / self.rounds
+        hashing = self._sketch_work() + self._address_work() / 2
+        in_a_piece = costs.LOADING_BYTE * row_bytes + hashing
+        laying_out = self._row_work() + self._voter_work()
+        return self.rounds * (dealing + self.pieces * in_a_piece) + self.pieces * laying_out
 
     @property
     def _shares(self) -> PairShares:

@@ -17,7 +17,7 @@ from lshdask.methods.estimator import DENSE, Pilot, Question
 from lshdask.methods.pilot import INFORMED, Prediction
 from lshdask.methods.scan.inclusion import ROUGH_CELLS
 from lshdask.methods.scan.limits import recalls_by_grade
-from lshdask.methods.scan.tables import Collisions, TableShape, in_any_table
+from lshdask.methods.scan.tables import Collisions, TableShape, in_any
 from lshdask.methods.scan.thinning import Thinning
 
 # `--error` leaves out the rare rows, which are often what users look for. So work counts for more
@@ -124,9 +124,9 @@ class ScanPrediction(Prediction):
         def meeting(pairs: TrialPairs) -> np.ndarray:
             return np.array(
                 [
-                    in_any_table(
-                        self.collisions.in_one_table(shape, pairs.rdist),
-                        np.take(tables, pairs.grade),
+                    in_any(
+                        self.collisions.in_one_round(shape, pairs.rdist),
+                        np.take(tables, pairs.grade) // shape.per_round,
                     )
                     for shape, tables in options
                 ]
@@ -138,6 +138,10 @@ class ScanPrediction(Prediction):
         """[random pair]: in how many tables each is expected to share a bucket."""
         in_one = self.collisions.in_one_table(shape, self.random.rdist)
         return in_one * np.take(tables, self.random.grade)
+
+    def part_share(self, shape: TableShape) -> float:
+        """The share of the table that a row's part is expected to hold."""
+        return float(self.collisions.in_one_part(shape, self.random.rdist) @ self.shares)
 
     def vote(self, planes: int, table: np.ndarray, recalls: np.ndarray) -> Outcome:
         """`table` has rough inclusion probabilities [limit, grid cell]."""

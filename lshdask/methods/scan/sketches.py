@@ -73,7 +73,7 @@ class Sketcher(NamedTuple):
     planes: int
     read: int
     limits: Limits
-    hasher: Hasher | None  # None for one bucket
+    hashers: list[Hasher]  # none for one bucket
     coder: Coder
     counter: RoughCounter | None  # None without thinning
     thinning: Thinning
@@ -118,7 +118,7 @@ class Sketcher(NamedTuple):
 
     def _with_room(self, places: np.ndarray, *traits: np.ndarray) -> Sketches:
         count = len(places)
-        tables = self.hasher.tables if self.hasher else 0
+        tables = sum(hasher.tables for hasher in self.hashers)
         addresses = aligned((count, -(-tables // SHORTS) * SHORTS), np.uint16)
         by_table = np.zeros((max(tables, 1), count), np.uint16)
         signs = aligned((count, self.planes // 64), np.uint64)
@@ -130,9 +130,10 @@ class Sketcher(NamedTuple):
     def _fill(self, vectors: np.ndarray, out: Sketches, these: slice) -> None:
         choose_planes(self.family.margins(vectors), out.signs[these], out.chosen[these])
         self.coder.fill(vectors, out.coded.take(these))
-        if self.hasher:
-            self.hasher.fill(vectors, out.addresses[these])
-            out.by_table[:, these] = out.addresses[these, : self.hasher.tables].T
+        if self.hashers:
+            addresses = np.hstack([hasher.addresses(vectors) for hasher in self.hashers])
+            out.addresses[these, : addresses.shape[1]] = addresses
+            out.by_table[:, these] = addresses.T
 
 
 @kernel

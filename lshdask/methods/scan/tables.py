@@ -3,16 +3,20 @@
 One *hash* is the plane, out of `sides`, on which a row has its largest margin, with that margin's
 sign. With one side it is a plain bit. A table's address is made of some `hashes`. The rows are not
 centred for this, so the chance that two of them share an address depends on their distance alone.
+
+For a table that no worker can hold, the hash tables come in *rounds*. Those of a round share one
+more hash, whose value is the row's *part*. So in a round, each part can be joined by itself.
 """
 
+from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import owens_t
 
 from lshdask.core.metrics import Rows
-from lshdask.cpu.kernels import kernel
+from lshdask.cpu.kernels import inlined, kernel
 from lshdask.hashing import separation
 from lshdask.hashing.family import Family
 from lshdask.methods.candidates import u
@@ -35,9 +39,12 @@ _NOISES = np.arange(-4.8, 6, _NOISE_STEP)
 class TableShape(NamedTuple):
     sides: int  # planes that compete in one hash
     hashes: int  # in an address; with none, all rows are in one bucket
+    part_sides: int = 0  # planes of the hash that a round's tables share; 0 if they share none
+    per_round: int = 1  # tables
 
     @property
     def planes(self) -> int:
+        """Those that each table has to itself."""
         return self.sides * self.hashes
 
 
@@ -59,25 +66,45 @@ class Collisions(NamedTuple):
         at_threshold = float(separation(family, threshold, factors, factors)[0])
         return cls(type(family), threshold, at_threshold / max(threshold, 1e-30))
 
+    def in_one_part(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
+        return self._same_part(shape, self._separations(rdists))
+
     def in_one_table(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
-        return self._at(shape, np.minimum(self.slope * np.asarray(rdists, float), 1))
+        separations = self._separations(rdists)
+        own_hashes = self._same_hash(shape.sides, separations) ** shape.hashes
+        return self._same_part(shape, separations) * own_hashes
+
+    def in_one_round(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
+        """In any table of one round. Rounds are independent of each other."""
+        return self._in_round(shape, self._separations(rdists))
 
     def least(self, shape: TableShape) -> float:
-        """The least probability for a pair in range, in one table."""
+        """The least probability for a pair in range, in one round."""
         at_threshold = np.clip(self.slope * self.threshold, _LEAST_SEPARATION, 1)
-        return float(self._at(shape, at_threshold))
+        return float(self._in_round(shape, at_threshold))
 
-    def _at(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
-        if shape.sides == 1:
-            return (1 - self.family_type.flip(separations)) ** shape.hashes
+    def _separations(self, rdists: np.ndarray) -> np.ndarray:
+        return np.minimum(self.slope * np.asarray(rdists, float), 1)
+
+    def _in_round(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
+        own_hashes = self._same_hash(shape.sides, separations) ** shape.hashes
+        return self._same_part(shape, separations) * in_any(own_hashes, shape.per_round)
+
+    def _same_part(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
+        if not shape.part_sides:
+            return np.ones_like(separations)
+        return self._same_hash(shape.part_sides, separations)
+
+    def _same_hash(self, sides: int, separations: np.ndarray) -> np.ndarray:
+        if sides == 1:
+            return 1 - self.family_type.flip(separations)
         angles = np.arccos(1 - 2 * separations)
-        logs = np.interp(angles, np.append(0, _ANGLES), _log_same_winner(shape.sides), right=-99)
-        return np.exp(shape.hashes * logs)
+        return np.exp(np.interp(angles, np.append(0, _ANGLES), _log_same_winner(sides), right=-99))
 
 
-def in_any_table(in_one: np.ndarray | float, tables: np.ndarray | int) -> np.ndarray:
-    """The probability of sharing a bucket in at least one of some independent tables."""
-    return 1 - (1 - np.asarray(in_one)) ** tables
+def in_any(in_one: np.ndarray | float, trials: np.ndarray | int) -> np.ndarray:
+    """The probability of a collision in at least one of some independent trials."""
+    return 1 - (1 - np.asarray(in_one)) ** trials
 
 
 @cache
@@ -114,12 +141,12 @@ def _winner_integrand() -> tuple[np.ndarray, np.ndarray]:
 
 
 class Hasher(NamedTuple):
-    """One draw of the tables."""
+    """One draw of some tables: those of one round, or all if they share no hash."""
 
-    family: Family  # whose planes are [side, hash, table]
+    family: Family  # whose planes are [side, hash, table], and then those of the shared hash
     shape: TableShape
     tables: int
-    multipliers: np.ndarray  # uint32 [hash, table], odd
+    multipliers: np.ndarray  # uint32 [hash, table], odd; the last line is for the part
 
     @classmethod
     def drawn(
@@ -130,29 +157,72 @@ class Hasher(NamedTuple):
         rows: Rows,
         rng: np.random.Generator,
     ) -> Self:
-        family = question.draw(tables * shape.planes, rows, rng, centred=False, rounded=True)
-        multipliers = rng.integers(2**32, size=(shape.hashes, tables), dtype=np.uint32) | 1
+        planes = tables * shape.planes + shape.part_sides
+        family = question.draw(planes, rows, rng, centred=False, rounded=True)
+        multipliers = rng.integers(2**32, size=(shape.hashes + 1, tables), dtype=np.uint32) | 1
         return cls(family, shape, tables, multipliers)
 
-    def fill(self, vectors: np.ndarray, addresses: np.ndarray) -> None:
-        """Set the first `tables` columns of uint16 addresses[row, table]."""
-        step = max(_MARGINS_AT_ONCE // (self.tables * self.shape.planes), _FEWEST_ROWS_AT_ONCE)
+    def addresses(self, vectors: np.ndarray) -> np.ndarray:
+        """uint16 [row, table]."""
+        addresses = np.empty((len(vectors), self.tables), np.uint16)
+        for these, margins in self._margins(vectors):
+            parts = self._parts(margins)
+            _fill_addresses(margins, self.shape.sides, parts, self.multipliers, addresses[these])
+        return addresses
+
+    def parts(self, vectors: np.ndarray) -> np.ndarray:
+        """uint16 [row]: each is below twice `part_sides`."""
+        parts = np.empty(len(vectors), np.uint16)
+        for these, margins in self._margins(vectors):
+            parts[these] = self._parts(margins)
+        return parts
+
+    def _margins(self, vectors: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        planes = self.tables * self.shape.planes + self.shape.part_sides
+        step = max(_MARGINS_AT_ONCE // planes, _FEWEST_ROWS_AT_ONCE)
         for start in range(0, len(vectors), step):
             these = slice(start, start + step)
-            margins = self.family.whole_margins(vectors[these])
-            _fill_addresses(margins, self.shape.sides, self.multipliers, addresses[these])
+            yield these, self.family.whole_margins(vectors[these])
+
+    def _parts(self, margins: np.ndarray) -> np.ndarray:
+        if not self.shape.part_sides:
+            return np.zeros(len(margins), np.uint16)
+        return _winners(margins, self.tables * self.shape.planes, self.shape.part_sides)
+
+
+@inlined
+def _entry(margin: Any, side: int) -> Any:
+    """A margin's size, then its side, then its sign. So the largest entry names the winner."""
+    size = np.int32(abs(np.int32(margin)))
+    return np.int32(size << _WINNER_BITS | side << 1 | np.int32(margin < 0))
+
+
+@kernel
+def _winners(margins: np.ndarray, first: int, sides: int) -> np.ndarray:
+    """uint16 [row]: one hash, of so many planes from the `first` on."""
+    winners = np.empty(len(margins), np.uint16)
+    for i in range(len(margins)):
+        best = np.int32(0)
+        for side in range(sides):
+            best = max(best, _entry(margins[i, u(first + side)], side))
+        winners[i] = best & (2**_WINNER_BITS - 1)
+    return winners
 
 
 @kernel
 def _fill_addresses(
-    margins: np.ndarray, sides: int, multipliers: np.ndarray, addresses: np.ndarray
+    margins: np.ndarray,
+    sides: int,
+    parts: np.ndarray,
+    multipliers: np.ndarray,
+    addresses: np.ndarray,
 ) -> None:
-    """An address is the top 16 bits of a random sum of its hashes.
+    """An address is the top 16 bits of a random sum of its hashes and its part.
 
     So two rows with other hashes share one about once in 65,536 times, too seldom to matter.
     """
-    hashes, tables = multipliers.shape
-    best = np.empty(hashes * tables, np.int32)  # a margin's size, then its side, then its sign
+    hashes, tables = len(multipliers) - 1, multipliers.shape[1]
+    best = np.empty(hashes * tables, np.int32)
     sums = np.empty(tables, np.uint32)
     for i in range(len(margins)):
         line = margins[i]
@@ -160,10 +230,9 @@ def _fill_addresses(
         for side in range(sides):
             first = side * len(best)
             for n in range(len(best)):
-                margin = np.int32(line[u(first + n)])
-                key = np.int32(abs(margin) << _WINNER_BITS | side << 1 | np.int32(margin < 0))
-                best[u(n)] = max(best[u(n)], key)
-        sums.fill(0)
+                best[u(n)] = max(best[u(n)], _entry(line[u(first + n)], side))
+        for table in range(tables):
+            sums[table] = parts[i] * multipliers[hashes, table]
         for h in range(hashes):
             for table in range(tables):
                 winner = np.uint32(best[u(h * tables + table)] & (2**_WINNER_BITS - 1))

@@ -9,6 +9,7 @@ at a time, since each needs a table of inclusion probabilities of its own.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from lshdask.methods.estimator import DENSE, Goal, Pilot
 from lshdask.methods.scan.inclusion import inclusion
 from lshdask.methods.scan.parameters import PairShares, ScanParameters
 from lshdask.methods.scan.prediction import Outcome, ScanPrediction
-from lshdask.methods.scan.tables import TableShape, in_any_table
+from lshdask.methods.scan.tables import TableShape, in_any
 from lshdask.methods.scan.vote import MOST_READ, ROUND
 
 ScanT = TypeVar("ScanT", bound=ScanParameters)
@@ -61,6 +62,10 @@ _BY_BITS = [TableShape(1, hashes) for hashes in (6, 8, 10, 12, 14, 16, 20, 24, 3
 _TABLE_SHAPES = {"angle": _BY_WINNERS, "euclidean": _BY_BITS, "hamming": _BY_BITS, "manhattan": []}
 _SHAPES_COMBINED = 3  # the most promising, which are tried with every setting of the other stages
 _MOST_TABLES = 192
+# For a table that no worker can hold. Sides are tried in turn, up to the first whose parts all fit.
+_PART_SIDES = (2, 4, 8, 16, 32, 64, 128, 256, 512)
+_PART_SIDES_TRIED = 3
+_TABLES_A_ROUND = (2, 3, 4, 6, 8, 12)
 _FEWEST_ROWS_FOR_TABLES = 2**14  # with fewer, one bucket is always less work
 
 # How often a pair at the threshold may share no bucket: for counts, as a share of the error wanted;
@@ -127,7 +132,8 @@ class _ScanSearch(Generic[ScanT]):
         self.error = goal.options.wanted
         self.prediction = prediction = ScanPrediction(scan.question, pilot, goal.queries is None)
         crowded = grades_of(pilot.pivots, pilot.crowds).astype(bool).mean()
-        self.scan = replace(scan, crowded=round(float(crowded), 3))
+        pieces = -(-scan.question.rows // goal.rows_held)
+        self.scan = replace(scan, crowded=round(float(crowded), 3), pieces=pieces)
         # Tables that only a higher grade would need are left out.
         self.highest_grade = 0 if pilot.crowds is None else int(pilot.crowds.max())
 
@@ -196,25 +202,48 @@ class _ScanSearch(Generic[ScanT]):
             miss_rates = [self._uninformed_miss_rate() / 4]
         by_shape = [
             [each for rate in miss_rates if (each := self._with_tables(shape, rate))]
-            for shape in _TABLE_SHAPES[question.metric.name]
+            for shape in [*_TABLE_SHAPES[question.metric.name], *self._shapes_in_rounds()]
         ]
         promising = sorted(filter(None, by_shape), key=lambda some: self._voting_work(some[0]))
         return [self.scan, *(each for some in promising[:_SHAPES_COMBINED] for each in some)]
+
+    def _shapes_in_rounds(self) -> list[TableShape]:
+        """Shapes whose tables share a hash, if this is a self-join that no worker can hold."""
+        scan = self.scan
+        if self.goal.queries is not None or scan.pieces == 1:
+            return []
+        if not scan.ignores_shards or scan.groups > 1:
+            return []
+        worth_trying = []
+        for sides in _PART_SIDES:
+            worth_trying.append(sides)
+            if self._pieces(TableShape(1, 0, sides)) == 1:
+                break
+        settings = product(_BY_WINNERS, worth_trying[-_PART_SIDES_TRIED:], _TABLES_A_ROUND)
+        return [TableShape(own.sides, own.hashes, *shared) for own, *shared in settings]
+
+    def _pieces(self, shape: TableShape) -> float:
+        """How many pieces a row's part is expected to be cut into."""
+        if not shape.part_sides:
+            return self.scan.pieces
+        part_rows = self.prediction.part_share(shape) * self.scan.question.rows
+        return round(max(part_rows / self.goal.piece_rows, 1), 1)
 
     def _with_tables(self, shape: TableShape, miss_rate: float) -> ScanT | None:
         """With enough tables of this shape for each grade, unless that takes too many."""
         in_one = self.prediction.collisions.least(shape)
         grades = np.minimum(np.arange(GRADES), self.highest_grade)
         miss_rates = np.minimum(miss_rate, np.take(_MOST_TABLE_MISSES, grades))
-        tables = np.ceil(np.log(miss_rates) / np.log1p(-in_one))
+        rounds = np.ceil(np.log(miss_rates) / np.log1p(-in_one))
+        tables = rounds * shape.per_round
         if tables[-1] > _MOST_TABLES:
             return None
         return replace(
             self.scan,
             tables=tuple(map(int, tables)),
-            sides=shape.sides,
-            hashes=shape.hashes,
-            table_recall=np.floor(1e6 * in_any_table(in_one, tables[0])).item() / 1e6,
+            **shape._asdict(),
+            pieces=self._pieces(shape),
+            table_recall=np.floor(1e6 * in_any(in_one, rounds[0])).item() / 1e6,
         )
 
     def _voting_work(self, scan: ScanT) -> float:

@@ -1,5 +1,7 @@
 """The least probability of finding a pair, on data that is chosen to be hard."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import prepared, question, true_counts, turned, unit
@@ -13,6 +15,8 @@ from lshdask.methods.scan.estimator import Scan
 from lshdask.methods.scan.tables import Collisions, TableShape
 
 ROWS, DIMENSIONS, DRAWS = 300, 64, 40
+SHAPES = [TableShape(8, 1), TableShape(4, 2), TableShape(64, 1)]
+IN_ROUNDS = TableShape(8, 1, part_sides=4, per_round=2)
 
 
 def random_directions(rng, *shape):
@@ -43,12 +47,13 @@ def trials(kind, way, degrees, shape, seed=0):
 
     asked = question(vectors, degrees)
     in_one = Collisions.of(asked, asked.draw(1, rows, rng, centred=False), rows).least(shape)
-    tables = int(np.ceil(np.log(0.3) / np.log1p(-in_one)))  # so that many pairs never meet
-    table_recall = 1 - (1 - in_one) ** tables
-    scan = Scan(asked, 1, 256, 64, 0.8, (tables,) * 3, *shape, table_recall)
+    rounds = int(np.ceil(np.log(0.3) / np.log1p(-in_one)))  # so that many pairs never meet
+    table_recall = 1 - (1 - in_one) ** rounds
+    scan = Scan(asked, 1, 256, 64, 0.8, (rounds * shape.per_round,) * 3, *shape, table_recall)
 
     weights = np.zeros((DRAWS, ROWS))
     for draw in weights:
+        scan = replace(scan, question=replace(asked, seed=int(rng.integers(2**32))))
         pairs = joined(scan.pairs(scan.build(rows, rng, Fitting(rows)), rows, queries))
         pairs = pairs.take(pairs.query == pairs.row)
         draw[pairs.row] = pairs.weight
@@ -67,7 +72,7 @@ def assert_promise(floor, weights):
     kind=st.sampled_from(["boilerplate", "at the mean", "few directions", "spikes"]),
     way=st.sampled_from(["in", "out", "to the mean", "axis"]),
     degrees=st.integers(13, 62),
-    shape=st.sampled_from([TableShape(8, 1), TableShape(4, 2), TableShape(64, 1)]),
+    shape=st.sampled_from([*SHAPES, IN_ROUNDS]),
     seed=st.integers(0, 1000),
 )
 def test_a_pair_is_found_as_often_as_promised_and_weighs_1(kind, way, degrees, shape, seed):
@@ -80,7 +85,7 @@ def test_rounding_does_not_break_the_promise_at_a_tiny_angle(degrees):
     assert (weights > 0).mean() >= floor
 
 
-@pytest.mark.parametrize("probability", ["in_any_table", "inclusion"])
+@pytest.mark.parametrize("probability", ["in_any", "inclusion"])
 @pytest.mark.parametrize("factor", [0.9, 1.1])
 def test_a_weight_that_is_wrong_by_a_tenth_is_caught(monkeypatch, probability, factor):
     right = getattr(estimator, probability)

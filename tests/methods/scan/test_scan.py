@@ -69,7 +69,7 @@ def plain_scan(scan, table, voters, rows, apart):
         tables = np.take(scan.tables, grades)
         same = np.equal(*of_both("addresses"))[..., : scan.tables[-1]]
         meets = same.any(2) & (same.argmax(2) < tables)
-        collisions = Collisions.of(scan.question, sketcher.hasher.family, rows)
+        collisions = Collisions.of(scan.question, sketcher.hashers[0].family, rows)
         meeting = 1 - (1 - collisions.in_one_table(scan.table_shape, rdists)) ** tables
 
     bits, ranked = family.margins(rows.vectors) > 0, np.argsort(family.margins(voters.vectors), 1)
@@ -259,7 +259,7 @@ def test_the_numbers_do_not_depend_on_the_workers_or_on_a_stop(topics, monkeypat
         assert apart.score(angle=36, method="scan").equals(expected)
 
     # Workers with little memory cannot merge the store's shards.
-    monkeypatch.setattr("lshdask.runtime.memory._MERGED_SHARE", 1e-6)
+    monkeypatch.setattr("lshdask.operations.run.merged_shard_rows", lambda q, _: q.shard_rows)
     asked = {"angle": 36, "method": "scan", "checkpoint": tmp_path}
     done = interrupt(monkeypatch, lambda: index.score(**asked), after=3)
     resumed = index.score(**asked)

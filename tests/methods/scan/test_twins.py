@@ -24,20 +24,22 @@ def test_the_signs_and_the_strongest_planes_equal_plain_numpy(scale, power):
     assert np.array_equal(chosen[:, 1::2], WORDS * np.sort(ranked[:, :16], 1))
 
 
-@pytest.mark.parametrize("shape", [TableShape(1, 5), TableShape(8, 2), TableShape(64, 1)])
+@pytest.mark.parametrize("shape", [TableShape(1, 5), TableShape(64, 1), TableShape(8, 2, 16, 3)])
 def test_addresses_equal_plain_numpy(shape):
     vectors = clustered(300, 96)
     rows = prepared(vectors)
     hasher = Hasher.drawn(question(vectors, 50), shape, 3, rows, np.random.default_rng(0))
-    addresses = np.empty((300, 3), np.uint16)
-    hasher.fill(rows.vectors, addresses)
 
-    margins = hasher.family.whole_margins(rows.vectors)[:, : 3 * shape.planes]
-    margins = margins.reshape(300, shape.sides, shape.hashes, 3)
-    sides = shape.sides - 1 - np.abs(margins)[:, ::-1].argmax(1)  # the last wins a tie
-    is_negative = np.take_along_axis(margins, sides[:, None], 1)[:, 0] < 0
-    sums = ((2 * sides + is_negative) * hasher.multipliers).sum(1)
-    assert np.array_equal(addresses, sums % 2**32 >> 16)
+    def winners(margins):
+        sides = margins.shape[1] - 1 - np.abs(margins)[:, ::-1].argmax(1)  # the last wins a tie
+        return 2 * sides + (np.take_along_axis(margins, sides[:, None], 1)[:, 0] < 0)
+
+    own, shared = np.hsplit(hasher.family.whole_margins(rows.vectors), [3 * shape.planes])
+    parts = winners(shared[:, : shape.part_sides]) if shape.part_sides else np.zeros(300, int)
+    sums = (winners(own.reshape(300, shape.sides, shape.hashes, 3)) * hasher.multipliers[:-1]).sum(1)
+    sums += np.outer(parts, hasher.multipliers[-1])
+    assert np.array_equal(hasher.parts(rows.vectors), parts)
+    assert np.array_equal(hasher.addresses(rows.vectors), sums % 2**32 >> 16)
 
 
 @pytest.mark.parametrize("degrees", [7, 26, 45, 61, 90])

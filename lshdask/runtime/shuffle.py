@@ -1,0 +1,328 @@
+"""A self-join of a table that no worker can hold: the rows move to their parts, round by round.
+
+In each of the method's rounds, the workers first *deal* the rows: a task reads some from the store,
+and writes them to a scratch file in the order of their parts. Then a task reads one part from all
+the files, and joins it by itself. No vector passes through the client.
+
+A part that is too large for one task is cut into *pieces*, and a task joins one or two of those.
+"""
+
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations, islice
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshdask.core.errors import LshdaskError, redact, size_text
+from lshdask.core.files import is_local, locate, naming, remove
+from lshdask.core.metrics import Rows
+from lshdask.core.progress import Progress
+from lshdask.core.scratch import remove_unclaimed, temporary_store
+from lshdask.cpu.blas import one_blas_thread
+from lshdask.cpu.simd import aligned
+from lshdask.methods.estimator import MOST_TASK_ROWS, Estimator, Fitting, Question, Share
+from lshdask.runtime import tasks
+from lshdask.runtime.cluster import Cluster
+from lshdask.runtime.digests import digest
+from lshdask.runtime.joins import Batch, Side, cut
+from lshdask.runtime.memory import rows_held
+from lshdask.runtime.partials import Delivery
+from lshdask.runtime.reductions import Found, Reduction, Shard
+from lshdask.runtime.rows import Loaded, PackedRows
+from lshdask.runtime.shards import Shards
+from lshdask.runtime.sweeps import Sweep
+from lshdask.store.layout import checksum
+
+_MOST_DEALT = 2**28  # bytes that one task deals
+_REQUESTS = 8  # segments that are fetched at once from an object store
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The rows of one part that one task has dealt, which lie together in its file."""
+
+    url: str = field(repr=False)  # as it may hold a password
+    start: int  # in bytes
+    rows: int
+    checksum: int
+
+
+Piece = list[Segment]
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """One task of a round: a share of the pairs within a piece, or all those between two."""
+
+    piece: Piece
+    other: Piece
+    share: Share
+
+
+class Joined(NamedTuple):
+    """What a task found for some rows."""
+
+    positions: np.ndarray | None  # those of the part's lines; None if it is not per row
+    part: Any  # the reduction's
+
+
+class Shuffle(Sweep):
+    """A sweep whose batches are the parts of each round."""
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.join, self.method, self.reduction)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        count = self._estimator.rounds * self._estimator.parts
+        return [Batch(number, 0, range(0)) for number in range(count)]
+
+    @property
+    def scratch_bytes(self) -> int:
+        """One round's files, which are removed before the next round's are written."""
+        return len(self.join.rows) * _record(self._estimator.question).itemsize
+
+    def merged(self, total: Any, parts: Any) -> Any:
+        for positions, part in parts:
+            if positions is None:
+                total = self.reduction.merge(total, part)
+            else:
+                total[positions] = self.reduction.merge(total[positions], part)
+        return total
+
+
+def scratch_among(
+    folders: Iterable[str], size: int, cluster: Cluster, owned: ExitStack
+) -> str | None:
+    """A private folder in the first of these that has room, and that workers share with the client.
+
+    It lasts until `owned` closes.
+    """
+    for folder in folders:
+        with suppress(OSError), ExitStack() as trial:
+            remove_unclaimed(folder, lambda name: name.startswith("store-"))
+            url = temporary_store(folder, trial)
+            fs, path = locate(url)
+            if is_local(fs) and shutil.disk_usage(path).free < size:
+                continue
+            names = [f"{url}/trial-{number}" for number in range(len(cluster.workers()))]
+            for name, worker in zip(names, cluster.workers()):
+                cluster.outcome(cluster.submit(_touch, name, on=worker.address))
+            if all(fs.exists(locate(name)[1]) for name in names):
+                owned.enter_context(trial.pop_all())
+                return url
+    return None
+
+
+def _touch(url: str) -> None:
+    fs, path = locate(url)
+    fs.pipe_file(path, b"")
+
+
+class Rounds:
+    """Runs a shuffle's rounds on a cluster."""
+
+    def __init__(
+        self, shuffle: Shuffle, cluster: Cluster, shards: Shards, progress: Progress, scratch: str
+    ) -> None:
+        self._shuffle = shuffle
+        self._estimator = shuffle.method.estimator
+        self._cluster = cluster
+        self._shards = shards
+        self._progress = progress
+        self._scratch = scratch
+
+    def deliveries(self, done: np.ndarray, stage: str) -> Iterator[Delivery]:
+        """Yield each batch that is not `done`, once all of its tasks are."""
+        is_left = ~done.reshape(self._estimator.rounds, -1)
+        rounds = np.flatnonzero(is_left.any(1)).tolist()
+        self._shards.release()
+        self._progress.note(
+            f"No worker can hold the table, so its rows are sorted into parts, in "
+            f"{len(is_left)} rounds. That takes {size_text(self._shuffle.scratch_bytes)} of "
+            f"scratch space in {redact(self._scratch.rpartition('/')[0])}"
+        )
+        # A round counts each row twice: when it is dealt, and when it is joined.
+        self._progress.stage(stage, 2 * len(rounds) * len(self._shuffle.join.rows))
+        with self._cluster.demand() as show_demand:
+            show_demand(self._estimator.parts)
+            for round in rounds:
+                task_rows = self._task_rows()
+                segments = self._deal(round, task_rows // 2)
+                wanted = {part: segments[part] for part in np.flatnonzero(is_left[round]).tolist()}
+                yield from self._join(round, wanted, task_rows)
+                for url in {segment.url for of_part in segments for segment in of_part}:
+                    remove(*locate(url))
+
+    def _task_rows(self) -> int:
+        """The rows that each thread of each worker can hold."""
+        question = self._estimator.question
+        fitting = (rows_held(question, w.memory) // w.threads for w in self._cluster.workers())
+        return max(min(*fitting, MOST_TASK_ROWS), 2)
+
+    def _deal(self, round: int, piece_rows: int) -> list[list[Segment]]:
+        """Each part's segments, in the order of their rows. None is larger than a piece."""
+        rows, crowds = self._shuffle.join.rows, self._shuffle.method.crowds
+        assert crowds is not None
+        size = min(piece_rows, max(_MOST_DEALT // self._estimator.question.row_bytes, 1))
+        spans = cut(0, len(rows), size)
+
+        def arguments(span: range) -> tuple[Any, ...]:
+            grades = crowds[rows.ids[span.start : span.stop]]
+            url = f"{self._scratch}/{round}-{span.start}"
+            return self._estimator, round, rows.packed(span), span.start, grades, url
+
+        segments: list[list[Segment]] = [[] for _ in range(self._estimator.parts)]
+        for span, dealt in zip(spans, self._cluster.map(deal, map(arguments, spans))):
+            for part, segment in dealt.items():
+                segments[part].append(segment)
+            self._progress.advance(len(span))
+        return segments
+
+    def _join(
+        self, round: int, segments: dict[int, list[Segment]], task_rows: int
+    ) -> Iterator[Delivery]:
+        shuffle, estimator = self._shuffle, self._estimator
+        assert shuffle.method.pivots is not None
+        pivots = self._shards.shared(shuffle.method.pivots, estimator.question.metric)
+        # The largest go first, so that the workers finish together.
+        parts = sorted(segments, key=lambda part: -_rows_in(segments[part]))
+        most_queries = shuffle.reduction.most_queries
+        meetings = {part: _meetings(segments[part], task_rows, most_queries) for part in parts}
+        common = estimator, round, shuffle.reduction, pivots
+        arguments = ((*common, meeting) for part in parts for meeting in meetings[part])
+        results = self._cluster.map(join, arguments)
+        for part in parts:
+            found = [each for some in islice(results, len(meetings[part])) for each in some]
+            yield Delivery([shuffle.batches[round * estimator.parts + part]], found)
+            self._progress.advance(_rows_in(segments[part]))
+
+
+def _rows_in(segments: Sequence[Segment]) -> int:
+    return sum(segment.rows for segment in segments)
+
+
+def _meetings(segments: list[Segment], task_rows: int, most_queries: float) -> list[Meeting]:
+    """The tasks of one part, in which each pair of its rows meets once."""
+    piece_rows = task_rows if _rows_in(segments) <= task_rows else task_rows // 2
+    pieces: list[Piece] = []
+    room = 0
+    for segment in segments:
+        if segment.rows > room:
+            pieces.append([])
+            room = piece_rows
+        pieces[-1].append(segment)
+        room -= segment.rows
+    meetings = [Meeting(one, other, Share(0, 1)) for one, other in combinations(pieces, 2)]
+    for piece in pieces:
+        shares = max(ceil(_rows_in(piece) / 2 / most_queries), 1)
+        meetings += [Meeting(piece, [], Share(number, shares)) for number in range(shares)]
+    return meetings
+
+
+def _record(question: Question) -> np.dtype:
+    """A row in a scratch file."""
+    vector = "vector", "<f4", question.metric.width(question.dimensions)
+    traits = [("id", "<i8"), ("position", "<i8"), ("copies", "<i4"), ("grade", "<i4")]
+    return np.dtype([vector, *traits])
+
+
+@one_blas_thread()
+def deal(
+    estimator: Estimator, round: int, packed: PackedRows, first: int, grades: np.ndarray, url: str
+) -> dict[int, Segment]:
+    """Write some rows to a file, by their parts. `first` is the position of the first of them."""
+    rows, positions = packed.unpacked().read(estimator.question.metric)
+    parts = estimator.parts_of(rows, round)
+    by_part = np.split(np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1])
+    segments = {}
+    fs, path = locate(url)
+    with naming(url), fs.open(path, "wb") as file:
+        for part, members in enumerate(by_part):
+            if not len(members):
+                continue
+            records = np.empty(len(members), _record(estimator.question))
+            records["vector"] = rows.vectors[members]
+            records["id"] = rows.ids[members]
+            records["position"] = first + positions[members]
+            records["copies"] = rows.copies[members]
+            records["grade"] = grades[positions[members]]
+            data = records.view(np.uint8).data
+            segments[part] = Segment(url, file.tell(), len(members), checksum(data))
+            file.write(data)
+    return segments
+
+
+@one_blas_thread()
+def join(
+    estimator: Estimator, round: int, reduction: Reduction, pivots: Rows, meeting: Meeting
+) -> list[Joined]:
+    """Find a meeting's pairs of this round, and reduce them."""
+    question = estimator.question
+    crowds = np.zeros(question.rows, np.uint8)
+    held = _read(meeting.piece, question, crowds)
+    visitors = _read(meeting.other, question, crowds) if meeting.other else held
+    fitting = Fitting(pivots.contiguous(), crowds, round=round)
+    table = estimator.build(held.rows, tasks.tables_rng(estimator, shard=0, group=0), fitting)
+    if meeting.other:
+        (pairs,) = estimator.pairs_across([(table, held.rows)], visitors.rows, once=True)
+    else:
+        pairs = estimator.own_pairs(table, held.rows, meeting.share)
+
+    shard = Shard(0, *held, [table])
+    every_found = (Found(some, *visitors, shard, group=0) for some in pairs)
+    if not reduction.per_row:
+        part = reduction.empty(0)
+        for found in every_found:
+            reduction.add(part, found)
+        return [Joined(None, reduction.sealed(part))]
+
+    joined = [Joined(held.positions, reduction.empty(len(held.positions)))]
+    if meeting.other:
+        joined.append(Joined(visitors.positions, reduction.empty(len(visitors.positions))))
+    for found in every_found:
+        reduction.add(joined[0].part, found._replace(side=Side.ROW))
+        reduction.add(joined[-1].part, found)
+    return joined
+
+
+def _read(piece: Piece, question: Question, crowds: np.ndarray) -> Loaded:
+    """A piece's rows. Their grades are noted in crowds[id]."""
+    count, record = _rows_in(piece), _record(question)
+    vectors = aligned((count, *record["vector"].shape), np.float32)
+    rows = Rows(vectors, np.empty(count, np.int64), np.empty(count, np.int32))
+    positions = np.empty(count, np.int64)
+    start = 0
+    for records in _records(piece, record):
+        these = slice(start, start + len(records))
+        rows.vectors[these] = records["vector"]
+        rows.ids[these] = records["id"]
+        rows.copies[these] = records["copies"]
+        positions[these] = records["position"]
+        crowds[records["id"]] = records["grade"]
+        start = these.stop
+    return Loaded(rows, positions)
+
+
+def _records(piece: Piece, record: np.dtype) -> Iterator[np.ndarray]:
+    fs, _ = locate(piece[0].url)
+    step = 1 if is_local(fs) else _REQUESTS
+    for first in range(0, len(piece), step):
+        some = piece[first : first + step]
+        paths = [locate(segment.url)[1] for segment in some]
+        starts = [segment.start for segment in some]
+        ends = [segment.start + segment.rows * record.itemsize for segment in some]
+        for segment, data in zip(some, fs.cat_ranges(paths, starts, ends, on_error="return")):
+            if isinstance(data, Exception) and not isinstance(data, FileNotFoundError):
+                raise data
+            if isinstance(data, Exception) or checksum(data) != segment.checksum:
+                raise LshdaskError(
+                    f"the scratch file {redact(segment.url)} is gone or damaged; run again"
+                )
+            yield np.frombuffer(data, record)
