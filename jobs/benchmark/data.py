@@ -18,6 +18,7 @@ from lshdask.store.copying import read_source
 HUB = {
     "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
     "xlmr": "hf://FacebookAI/xlm-roberta-base",
+    "gpt2": "hf://openai-community/gpt2",
     "bert": "hf://google-bert/bert-base-uncased",
 }
 PHRASES = 1_900_000

@@ -24,7 +24,6 @@ from jobs.benchmark import (
     methods,
     nearest,
     parts,
-    rivals,
     single_rows,
     speed,
     updates,
@@ -38,40 +37,36 @@ Tables = dict[str, list[dict[str, Any]]]  # the rows of each, by its name
 
 ROOT = Path(__file__).parents[2]
 FIGURES = ROOT / "docs/figures.json"
-PLOT = ROOT / "docs/images/time-and-error.png"
 PAGES = [ROOT / name for name in ("README.md", "docs/performance.md", "docs/scale.md")]
 
 _PLACE = re.compile(
     r"(?P<start><!-- table (?P<name>\w+)(: (?P<columns>.*?))? -->\n)(?s:.*?)<!-- end -->"
 )
-_LINES = ["lines@60", "lines@26"]
+_LINES = ["lines@26", "lines@45", "lines@60"]
 _VOCABULARIES = ["sentences@60", "minilm@60", "xlmr@60", "glove@60"]
 _NARROWER = ["sentences@45", "minilm@50", "xlmr@50", "glove@50"]
-_FAISS = ["FAISS FastScan", "FAISS IVF"]
+_SMALL = ["gpt2@55", "gpt2@61.3", "bert@50", "bert@60"]
 
 # For each section, its suites and how their setting differs from the command line's.
 _SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
-    "lines": [
-        (speed.growth, {"sets": _LINES}),
-        (speed.speed, {"sets": _LINES, "peers": _FAISS[:1]}),
-    ],
-    "vocabularies": [(speed.speed, {"sets": _VOCABULARIES, "peers": _FAISS, "repeat": 3})],
+    "lines": [(speed.growth, {"sets": _LINES[:1]}), (speed.speed, {"sets": _LINES})],
+    "vocabularies": [(speed.speed, {"sets": _VOCABULARIES, "repeat": 3})],
     "clusters": [(speed.growth, {"sets": ["clusters"]})],
     "first": [(speed.first, {})],
     "workers": [(cluster.workers, {"sets": ["lines@26"]})],
     "rows": [
-        (single_rows.rows, {"sets": sorted([*_VOCABULARIES, *_NARROWER, "bert@50", "bert@60"])})
+        (single_rows.rows, {"sets": sorted([*_VOCABULARIES, *_NARROWER, *_SMALL]), "repeat": 3})
     ],
     "knn": [(nearest.knn, {"peers": ["FastScan IP", "FastScan L2", "PyNNDescent"]})],
     "dedupe": [(duplicates.dedupe, {"peers": ["lshdask", "k-means"]})],
-    "update": [(updates.update, {"sets": ["lines@50"]})],
+    "update": [(updates.update, {"sets": ["lines@26"]})],
     "methods": [(methods.methods, {})],
     "families": [(parts.families, {"sets": ["minilm"]})],
 }
 
 
 def publish(setting: Setting) -> None:
-    """Measure the manual's figures, or only some sections, and write its tables and its plot."""
+    """Measure the manual's figures, or only some sections, and write its tables."""
     if unknown := set(setting.sets) - set(_SECTIONS):
         raise InputError(f"there is no section {min(unknown)}; choose from {', '.join(_SECTIONS)}")
     origin = {"commit": _commit(), "cpu": _cpu()}
@@ -87,14 +82,10 @@ def publish(setting: Setting) -> None:
 
 
 def pages(setting: Setting) -> None:
-    """Write the manual's tables and its plot from the figures that were kept."""
+    """Write the manual's tables from the figures that were kept."""
     tables = tables_of(load())
     for page in PAGES:
         page.write_text(filled(page.read_text("utf-8"), tables), "utf-8")
-    if rivals.POINTS in tables:
-        points = tables[rivals.POINTS]
-        rows = [{column: _from_data(cell) for column, cell in row.items()} for row in points]
-        rivals.plot(rows).savefig(PLOT, dpi=100)
 
 
 def load() -> dict[str, Any]:

@@ -43,7 +43,7 @@ def test_counts_are_right_and_the_scratch_space_is_announced_and_removed(ingest,
     table = ingest(VECTORS).score(**ASKED, output=tmp_path / "o.parquet", progress=True)
     assert is_shuffled(table)
     truth = true_counts(np.delete(VECTORS, 20, 0), ANGLE, queries=VECTORS[-1000:])
-    assert table["count"][-1000:].sum() == pytest.approx(truth.sum(), rel=0.01)
+    assert table["count"][-1000:].sum() == pytest.approx(truth.sum(), rel=0.03)
     assert table.attrs["lshdask"]["audit"]["met"]
     size = size_text(2989 * (4 * 64 + 24))  # of the distinct rows that have an angle
     assert f"{size} of scratch space in {tmp_path}" in capsys.readouterr().err

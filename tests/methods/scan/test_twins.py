@@ -36,7 +36,9 @@ def test_addresses_equal_plain_numpy(shape):
 
     own, shared = np.hsplit(hasher.family.whole_margins(rows.vectors), [3 * shape.planes])
     parts = winners(shared[:, : shape.part_sides]) if shape.part_sides else np.zeros(300, int)
-    sums = (winners(own.reshape(300, shape.sides, shape.hashes, 3)) * hasher.multipliers[:-1]).sum(1)
+    sums = (winners(own.reshape(300, shape.sides, shape.hashes, 3)) * hasher.multipliers[:-1]).sum(
+        1
+    )
     sums += np.outer(parts, hasher.multipliers[-1])
     assert np.array_equal(hasher.parts(rows.vectors), parts)
     assert np.array_equal(hasher.addresses(rows.vectors), sums % 2**32 >> 16)
