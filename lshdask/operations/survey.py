@@ -143,9 +143,10 @@ class _Surveyor:
         """Copy the vectors of the present shard's best candidates, and hash its rows."""
         if self._found:
             queries, rows = self._found.queries, self._found.shard.rows
-            best = remeasured(self._survey.question.window, self._best(), queries, rows)
-            sampled = Sampled(best.query, best.weight, best.rdist, rows.take(best.row))
-            self.sampled = _both(self.sampled, sampled)
+            if self._candidates:
+                best = remeasured(self._survey.question.window, self._best(), queries, rows)
+                sampled = Sampled(best.query, best.weight, best.rdist, rows.take(best.row))
+                self.sampled = _both(self.sampled, sampled)
             if self._survey.crowding:
                 addresses = self._survey.crowding.addresses(rows.vectors)
                 self.hashed.append((rows.ids.copy(), addresses))

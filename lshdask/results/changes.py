@@ -23,6 +23,7 @@ KINDS = ("moved", "new", "gone")
 _WHOLE = 2  # an estimate may drop a neighbour or so without its interval showing it
 _HALF_WIDTH_DEVIATIONS = 1.96  # in half of a 95% interval
 _LONG_TAILS = 1.5  # times the largest of n normal errors, which is near sqrt(2 ln n) deviations
+_RECOUNTED = 1000  # moves, the least sure, that are checked against exact counts
 _SCHEMA = pa.schema(
     {"key": pa.large_string(), "change": pa.large_string()}
     | dict.fromkeys(("before", "count", "noise", "range_min", "range_max"), pa.float64())
@@ -110,8 +111,21 @@ class Comparison:
         has_moved = (np.abs(now - before) > noise) | (np.isnan(now) != np.isnan(before))
         ids = np.flatnonzero(has_moved & (self.earlier_row != NEW))
         moved = _surest_first(Changed(ids, before[ids], now[ids], noise[ids]))
+        moved = self._confirmed(moved, position, earlier_position)
         changed = {"moved": moved, "new": new, "gone": gone}
         return SharedRange(span, position, earlier_position, changed)
+
+    def _confirmed(self, moved: Changed, position: int, earlier_position: int) -> Changed:
+        """Without the rows whose true counts have not moved, as far as they can be recounted.
+
+        A tight cluster at a row's threshold may be missed whole, which no interval shows.
+        """
+        doubted = np.flatnonzero(~np.isnan(moved.now - moved.before))[-_RECOUNTED:]
+        ids = moved.ids[doubted]
+        now = true_counts(self.result, position, ids)
+        before = true_counts(self.earlier, earlier_position, self.earlier_row[ids])
+        has_stayed = np.abs(now - before) <= np.minimum(moved.noise[doubted], _WHOLE)
+        return moved.take(np.delete(np.arange(len(moved.ids)), doubted[has_stayed]))
 
     def _noise(self, deviation: np.ndarray) -> np.ndarray:
         """From the standard errors of the differences between two counts."""

@@ -96,5 +96,5 @@ def test_a_damaged_scratch_file_is_named(ingest, monkeypatch):
 
     deal = shuffle.Rounds._deal
     monkeypatch.setattr(shuffle.Rounds, "_deal", deal_and_damage)
-    with pytest.raises(LshdaskError, match="scratch file .* is gone or damaged"):
+    with pytest.raises(LshdaskError, match=r"scratch file .* is gone or damaged"):
         ingest(VECTORS).score(**ASKED)

@@ -77,7 +77,8 @@ def plain_scan(scan, table, voters, rows, apart):
     limit = sketcher.limits.table[of_both("classes")]
     chances = inclusion(scan.question.family_type, scan.planes, scan.read)
     cells = np.sqrt(separation(family, rdists, *of_both("factors"))) * (chances.shape[1] - 1)
-    passing = chances[limit, np.rint(cells).astype(int)]
+    below, share = np.minimum(cells, chances.shape[1] - 2).astype(int), cells % 1
+    passing = (1 - share) * chances[limit, below] + share * chances[limit, below + 1]
 
     # No pair has a stricter limit than its own separation at the threshold calls for.
     cells = np.sqrt(separation(family, threshold, *of_both("factors"))) * (chances.shape[1] - 1)
@@ -88,13 +89,13 @@ def plain_scan(scan, table, voters, rows, apart):
     return np.where(is_found, strides / (meeting * passing).clip(1e-9), 0)
 
 
-def assert_equal_weights(pairs, expected):
+def assert_equal_weights(pairs, expected, rtol=0.05):
     weights = np.zeros(expected.shape)
     np.add.at(weights, (pairs.query, pairs.row), pairs.weight)
     assert np.count_nonzero(expected) > 500
     assert np.array_equal(weights > 0, expected > 0)
     # A rdist that comes from the one-byte codes is a little off, either way.
-    assert np.allclose(weights, expected, rtol=0.05)
+    assert np.allclose(weights, expected, rtol=rtol)
     assert weights.sum() == pytest.approx(expected.sum(), rel=2e-3)
 
 
@@ -106,8 +107,16 @@ def test_the_kernel_equals_plain_numpy(metric, read):
     tables = {} if metric == "manhattan" or read == 96 else {"tables": (40,) * 3, "hashes": 10}
     scan = Scan(question(vectors, most, metric), 1, 512, read, 0.7, **tables)
     table, queries = scan.build(rows, np.random.default_rng(0), Fitting()), rows.take(slice(70))
-    expected = plain_scan(scan, table, queries, rows, distances(vectors[:70], vectors, metric))
-    assert_equal_weights(joined(scan.pairs(table, rows, queries)), expected)
+    pairs, apart = (
+        joined(scan.pairs(table, rows, queries)),
+        distances(vectors[:70], vectors, metric),
+    )
+    expected = plain_scan(scan, table, queries, rows, apart)
+    assert pairs.weight.sum() == pytest.approx(expected.sum(), rel=2e-3)
+
+    # At the distances that the kernel measured, each single weight is right too.
+    apart[pairs.query, pairs.row] = scan.question.metric.to_distance(pairs.rdist.astype(float))
+    assert_equal_weights(pairs, plain_scan(scan, table, queries, rows, apart), rtol=0.005)
 
 
 def with_every_stage(vectors, **tables):
