@@ -6,17 +6,19 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lshdask.sources.text.numbers import THOUSANDS
+from lshdask.sources.text.numbers import POINTED_THOUSANDS, THOUSANDS
 
 # A number with a leading zero, such as a postcode, is text.
 _WHOLE = r"-?(0|[1-9]\d*)"
 # So is a whole number with more digits than a float holds, unless all the column's are whole.
 _DECIMAL = r"-?((0|[1-9]\d{0,14})|((0|[1-9]\d*)\.\d*|\.\d+|\d(?:\.\d*)?[eE][-+]?\d+)|inf)"
 _DECIMAL_COMMA = _DECIMAL.replace(r"\.", ",")
+_BESIDE_DECIMAL_COMMAS = f"{_WHOLE}|{POINTED_THOUSANDS.pattern}"  # where 1.200 may be 1200
 # A column has the type of the first of these that fits all of its cells.
 _TYPES = {
     "": pa.string(),  # nothing but gaps
     _WHOLE: pa.int64(),
+    _BESIDE_DECIMAL_COMMAS: pa.string(),
     _DECIMAL: pa.float64(),
     f"{_WHOLE}|{THOUSANDS.pattern}": pa.string(),  # 1,200 could be 1.2 or 1200
     _DECIMAL_COMMA: pa.float64(),
@@ -26,12 +28,19 @@ _TYPES = {
 GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 
 
-def schema_of(blocks: Iterable[pa.Table]) -> pa.Schema:
+def has_decimal_commas(block: pa.Table) -> bool:
+    """Whether some whole rows have a cell that can only be a number with a decimal comma."""
+    pattern = r"^\s*[-−]?(0,\d+|\d+,(\d{1,2}|\d{4,}))\s*$"
+    return any(pc.any(pc.match_substring_regex(cells, pattern)).as_py() for cells in block.columns)
+
+
+def schema_of(blocks: Iterable[pa.Table], decimal_commas: bool) -> pa.Schema:
     """For blocks of text cells: whole numbers, numbers, truth values or text."""
+    possible = [each for each in _TYPES if decimal_commas or each != _BESIDE_DECIMAL_COMMAS]
     fitting: dict[str, list[str]] = {}
     for block in blocks:
         for name, cells in zip(block.column_names, block.columns):
-            if patterns := fitting.setdefault(name, list(_TYPES)):
+            if patterns := fitting.setdefault(name, possible):
                 filled = _normalised(cells).drop_null()
                 fitting[name] = [pattern for pattern in patterns if _all_fit(filled, pattern)]
     return pa.schema(

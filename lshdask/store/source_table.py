@@ -73,9 +73,9 @@ class SourceTable:
                 f"vectors were read, so its columns may belong to other rows; ingest it again"
             )
 
-    def columns(self, names: Sequence[str]) -> pa.Table:
+    def columns(self, names: Sequence[str], typed: bool = True) -> pa.Table:
         """Some columns, whole and in memory."""
-        return pa.concat_tables(self.blocks(names))
+        return pa.concat_tables(self.blocks(names, typed=typed))
 
     def blocks(
         self, names: Sequence[str] | None = None, form: Form = Form.STORED, typed: bool = True
@@ -101,7 +101,9 @@ class SourceTable:
             if table.spelled and names is None:
                 table = _without_trailing_separator(table)
             if typed and table.spelled:
-                schema = cell_types.schema_of(self._stored_rows(table, names))
+                first_rows = islice(self._stored_rows(table, None), 1)  # with their vectors
+                decimal_commas = any(map(cell_types.has_decimal_commas, first_rows))
+                schema = cell_types.schema_of(self._stored_rows(table, names), decimal_commas)
                 yield from (cell_types.parsed(b, schema) for b in self._stored_rows(table, names))
             else:
                 yield from self._stored_rows(table, names)

@@ -305,9 +305,21 @@ def test_a_quote_that_is_never_closed_meets_the_limit(file, monkeypatch):
 @pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
 @pytest.mark.parametrize(
     "qualities",
-    [["n/a", "0.8", "9.5", "10.5", "7", "12"], ["", "0,8", "9,5", "10,5", "-7", "1,200"]],
+    [
+        ["n/a", "0.8", "9.5", "10.5", "7", "12"],
+        ["", "0,8", "9,5", "10,5", "-7", "1,200"],
+        [
+            "2024-01-15",
+            "2024-02-01",
+            "2024-03-01T09:00+02:00",
+            "2024-03-01T08:00Z",
+            "",
+            "2020-01-01",
+        ],
+        ["doc-09", "doc-10"] * 3,
+    ],
 )
-def test_prefer_ranks_numbers_in_text_by_number(ingest, tmp_path, suffix, qualities):
+def test_prefer_ranks_text_by_what_it_stands_for(ingest, tmp_path, suffix, qualities):
     index = ingest(save(twins(6).assign(Quality=qualities), tmp_path / f"docs.{suffix}"))
     assert index.dedupe(**NEAR, prefer="quality")["keep"].tolist() == [False, True] * 3
 
@@ -318,12 +330,48 @@ def test_prefer_ranks_numbers_in_text_by_number(ingest, tmp_path, suffix, qualit
         (["good", "0.8", "9.5", "10.5", "7", "12"], "'good', which is not a number"),
         (["1,200", "900", "9", "10", "7", "12"], "'1,200' could be a decimal mark or a thousands"),
         (["9 kg", "10 kg"] * 3, "'9 kg'"),
+        (["Jan 15, 2024", "Feb 1, 2024"] * 3, "dates as 2024-01-15"),
+        (["09/30/2024 09:00", "01/01/2025 09:00"] * 3, "dates as 2024-01-15"),
     ],
 )
 def test_prefer_names_a_cell_that_it_cannot_rank(ingest, tmp_path, qualities, cause):
     index = ingest(save(twins(6).assign(quality=qualities), tmp_path / "docs.csv"))
     with pytest.raises(InputError, match=cause):
         index.dedupe(**NEAR, prefer="quality")
+
+
+def test_a_point_among_decimal_commas_is_not_taken_for_a_decimal_mark(ingest, tmp_path):
+    frame = pd.DataFrame(np.eye(6).repeat(2, axis=0) + 0.25).add_prefix("d")
+    frame.assign(words=["950", "1.200"] * 6).to_csv(tmp_path / "t.csv", sep=";", decimal=",")
+    index = ingest(tmp_path / "t.csv", key_column="")
+    assert index.dedupe(**NEAR, columns="words")["words"].tolist() == ["950", "1.200"] * 6
+    with pytest.raises(InputError, match=r"'1\.200' could be a decimal mark or a thousands"):
+        index.dedupe(**NEAR, prefer="words")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "refusal"),
+    [
+        (["mid", "high"], ["low", "mid"], None),
+        (["high"], ["low", "mid"], "no part gives the order"),
+        (["low", "high"], ["high", "low"], "other orders"),
+    ],
+)
+def test_parts_with_their_own_ordered_categories(ingest, tmp_path, first, second, refusal):
+    for part, (grade, categories) in enumerate([("high", first), ("low", second)]):
+        grades = pd.Categorical([grade] * 3, categories, ordered=True)
+        twins(6)[part::2].assign(grade=grades).to_parquet(tmp_path / f"part-{part}.parquet")
+    index = ingest(tmp_path)
+    if refusal:
+        with pytest.raises(InputError, match=refusal):
+            index.dedupe(**NEAR, prefer="grade")
+    else:
+        assert index.dedupe(**NEAR, prefer="grade")["keep"].tolist() == [True] * 3 + [False] * 3
+
+
+def test_labels_in_a_csv_file_keep_their_spelling(ingest, tmp_path):
+    index = ingest(save(twins(6).assign(version=["1.1", "1.10"] * 3), tmp_path / "docs.csv"))
+    assert index.score(**NEAR, by="version")["count"].tolist() == [1] * 6
 
 
 @pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])

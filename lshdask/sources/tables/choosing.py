@@ -264,7 +264,11 @@ def key_place(columns: list[Column], vector: list[int], reading: Reading) -> int
 
 
 def _likeliest_keys(scalars: dict[int, Column]) -> list[int]:
-    """The places of the columns that the strongest evidence fits."""
+    """The places of the columns that the strongest evidence fits.
+
+    A key should tell rows apart, so first come the columns whose values vary: by a key's name, by
+    an id's name, and then any text. The same follow for columns whose values repeat.
+    """
     beside_vectors = {i: column for i, column in scalars.items() if not column.nested}
     some_text_varies = any(_is_text(c) and _varies(c) for c in beside_vectors.values())
     evidence: list[Callable[[Column], Any]] = [

@@ -32,12 +32,12 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def text_of(value: Any) -> str | None:
-    """Any cell as text: lists and records as JSON, and bytes in hexadecimal."""
+    """Any cell as text: truth values, lists and records as JSON, and bytes in hexadecimal."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bytes):
         return value.hex()
-    if isinstance(value, list | dict):
+    if isinstance(value, bool | list | dict):
         return json.dumps(value, default=text_of, ensure_ascii=False)
     return str(value)
 

@@ -16,6 +16,7 @@ NUMBER = re.compile(
 _BRACKETED = re.compile(r"^\(([0-9]*[.,]?[0-9]+)\)$")
 INTEGER = re.compile(r"[-+]?[0-9]+")
 THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")  # or a decimal comma
+POINTED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")  # or a decimal point
 BLANK, IRREGULAR = -1, -2  # in place of a line's count of numbers
 
 _POWERS = 10.0 ** np.arange(300)
