@@ -13,12 +13,12 @@ import numpy as np
 
 from lshdask.cpu.kernels import kernel
 from lshdask.methods.estimator import Estimator
-from lshdask.operations import pairing
 from lshdask.operations.audit import Misses, dedupe_audit
 from lshdask.operations.copies import Copies, find_copies
 from lshdask.operations.crowds import NOBODY, drop_crowds, look_around
 from lshdask.operations.listing import PairLimit, list_pairs
 from lshdask.operations.ordering import in_order
+from lshdask.operations.overlap import overlap
 from lshdask.operations.planning import Needs
 from lshdask.operations.run import Run
 from lshdask.operations.sampling import draw_among
@@ -54,20 +54,20 @@ def dedupe(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> Dedupl
     store = run.store
     drops = Drops.none(store.rows)
     zero_rows = store.unmeasured(run.question.metric)
+    originals, distinct = find_copies(store, run.driver)
+    copies = Copies(originals, distinct.without(zero_rows))
     against = None
     if run.other:
-        paired = pairing.pairs(run, recall, max_pairs)
-        _drop_against(paired.records, drops)
-        copies, against = paired.stored, paired.facts
+        against = overlap(run, copies, recall)
+        drops.against[against.ids] = against.others
+        drops.rdists[against.ids] = against.rdists
         run = replace(run, other=None)
-    else:
-        copies = find_copies(store, run.driver)
     run = run.with_merged_shards()
 
     # An original stands for all of its copies, so it takes the rank of the best of them.
     ranks = np.full(store.rows, NOBODY)
     np.minimum.at(ranks, copies.originals[order], np.arange(store.rows))
-    ids = copies.distinct.without(zero_rows).ids
+    ids = copies.distinct.ids
     rows = RowSet.of(run.store, ids[drops.keep[ids]])
     for dropped in drop_crowds(run, rows, ranks, max_pairs):
         drops.kept_by[dropped.ids] = dropped.leaders
@@ -94,16 +94,9 @@ def dedupe(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> Dedupl
     }
     if against:
         dropped_against = int(np.count_nonzero(drops.against != NO_ROW))
-        facts["against"] = {"dropped": dropped_against, "matched": against["matched"]}
-        audit |= {"against": against["audit"], "met": audit["met"] and against["audit"]["met"]}
+        facts["against"] = {"dropped": dropped_against, "matched": against.matched}
+        audit |= {"against": against.audit, "met": audit["met"] and against.audit["met"]}
     return Deduplicated(swept.method.estimator, drops, facts)
-
-
-def _drop_against(records: Iterable[np.ndarray], drops: Drops) -> None:
-    """From pairs (a row of the second table, an original), note each original's nearest."""
-    for pairs in records:
-        columns = (np.ascontiguousarray(pairs[name]) for name in ("row", "other", "rdist"))
-        _note_nearest(*columns, drops.against, drops.rdists)
 
 
 def _by_rank(records: Iterable[np.ndarray], ranks: np.ndarray) -> Iterator[np.ndarray]:
@@ -137,18 +130,6 @@ def _look_for_misses(run: Run, rows: RowSet, ranks: np.ndarray, drops: Drops) ->
     missed = int((around.earliest < ranks[ids]).sum())
     kept = int(is_kept.sum())
     return Misses(len(ids), missed, kept, dropped=len(rows) - kept)
-
-
-@kernel
-def _note_nearest(
-    theirs: np.ndarray, ours: np.ndarray, apart: np.ndarray, against: np.ndarray, rdists: np.ndarray
-) -> None:
-    """Ties go to the earlier of their rows, so the order of the pairs does not matter."""
-    for i in range(len(ours)):
-        row = ours[i]
-        is_nearer = (apart[i], theirs[i]) < (rdists[row], against[row])
-        if against[row] == NO_ROW or is_nearer:
-            against[row], rdists[row] = theirs[i], apart[i]
 
 
 @kernel

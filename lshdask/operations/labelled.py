@@ -30,6 +30,7 @@ from lshdask.store.subsets import AT_ONCE, write_subsets
 RARE = 4096  # rows of a label, up to which a plan would take longer than counting all pairs
 
 _BUNDLE_BYTES = 2**25  # of vectors, which one task holds
+_BLOCK_ROWS = 256  # whose pairs take about as long to compare as a block takes to set up
 
 
 class _Scored(NamedTuple):
@@ -108,16 +109,25 @@ def _count_exactly(exact: Exact, bundle: Store, labels: np.ndarray) -> np.ndarra
     """[row, range]: for each row of a bundle, the others in range that have its label."""
     loaded = RowSet.all(bundle).read(exact.question.metric)
     labels = labels[loaded.positions]
-    order = np.argsort(labels, kind="stable")
     counts = Counts.by(exact)
     sums = counts.empty(bundle.rows)
-    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+    for members in _in_blocks(labels):
         rows, part = loaded.rows.take(members), counts.empty(len(members))
+        own = labels[members]
         for pairs in exact.own_pairs(None, rows, EVERYTHING):
+            alike = pairs.take(own[pairs.query] == own[pairs.row])
             for to_rows in (False, True):
-                credit(part[:, 0], pairs, to_rows, rows.copies, counts.rdists)
+                credit(part[:, 0], alike, to_rows, rows.copies, counts.rdists)
         sums[loaded.positions[members]] = part
     return median_of_means(counts.finish(sums)).count
+
+
+def _in_blocks(labels: np.ndarray) -> list[np.ndarray]:
+    """The rows' positions, in blocks of whole labels. Small labels share a block."""
+    order = np.argsort(labels, kind="stable")
+    label_starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    starts_a_block = np.diff(label_starts // _BLOCK_ROWS, prepend=-1) > 0
+    return np.split(order, label_starts[starts_a_block][1:])
 
 
 def _audited_rows(

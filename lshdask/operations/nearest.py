@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,8 @@ _TRAINING_ROWS = 32  # for each cell
 _ORIGIN_ROWS = 1024
 _ROUTING_PASSES = 4  # over all the rows: to train, to assign, and in the two passes
 _SPARSE_SHARE = 0.1
-_WIDE_SHARE = 0.15  # that gets the wide gap; more than that share, as radii are only rough
 _SPARSE_PILOT = 200  # rows that are drawn from that share, since few random ones fall in it
+_RARE_PILOT = 64  # likewise, from each of the rare steps of the gap
 _TRAINING_STREAM, _SPARSE_STREAM = 11, 12  # of random numbers
 
 
@@ -71,6 +72,19 @@ class Searched(NamedTuple):
     truth: np.ndarray  # the same for the sample, found exactly
 
 
+class _Pilot(NamedTuple):
+    """The positions of the queries that tune a search."""
+
+    rare: np.ndarray  # some from each of the rare steps of the gap
+    sparse: np.ndarray  # some of the tenth with the widest radii
+    random: np.ndarray
+    beyond: tuple[float, ...]  # as in `Gaps`
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.concatenate([self.rare, self.sparse, self.random])
+
+
 @dataclass(frozen=True)
 class NearestSearch:
     """Searches `rows`, which are distinct and not zero. A row is not its own neighbour."""
@@ -94,19 +108,17 @@ class NearestSearch:
         radii = best.rdists_of(rough[:, -1])
         del rough
 
-        # Three runs of rows are searched exactly: some sparse ones, the pilot, and the audit's.
-        checked = np.concatenate([self._draw_sparse(radii, sample[pilot_size:]), sample])
+        pilot = self._draw_pilot(radii, sample[:pilot_size], audited=sample[pilot_size:])
+        checked = np.concatenate([pilot.rare, pilot.sparse, sample])
         truth = self.exactly(queries, checked, "Searching a sample exactly")
-        drawn_sparse = len(checked) - len(sample)
-        pilot = slice(drawn_sparse + pilot_size)
-        tuned = self._tuned(first_pass, queries, radii, checked[pilot], truth[pilot], drawn_sparse)
+        tuned = self._tuned(first_pass, queries, radii, pilot, truth[: len(pilot.positions)])
         if self._is_left_to_us and self._exact_work(queries) < tuned.total_work(len(queries)):
             return self._search_exactly(queries, sample)
 
         mutual = not queries.foreign
         join = replace(join, query_radii=radii, row_radii=radii if mutual else None)
         lines = driver.run(join, Method(tuned), NearestRows(self.k, mutual), "Searching by cells")
-        return Searched(tuned, lines, truth[drawn_sparse:])
+        return Searched(tuned, lines, truth[len(checked) - len(sample) :])
 
     def exactly(self, queries: RowSet, positions: np.ndarray, stage: str) -> np.ndarray:
         """The true lines of a few of the queries."""
@@ -169,35 +181,42 @@ class NearestSearch:
         with one_blas_thread():
             return Cells.trained(origin, values[rng.permutation(len(values))], self._cell_count)
 
-    def _draw_sparse(self, radii: np.ndarray, audited: np.ndarray) -> np.ndarray:
-        """The positions of some of the queries with the widest radii."""
-        widest = np.flatnonzero(radii > np.quantile(radii, 1 - _SPARSE_SHARE, method="lower"))
-        widest = np.setdiff1d(widest, audited)
+    def _draw_pilot(self, radii: np.ndarray, random: np.ndarray, audited: np.ndarray) -> _Pilot:
         rng = np.random.default_rng([self.run.question.seed, _SPARSE_STREAM])
-        return rng.choice(widest, min(_SPARSE_PILOT, len(widest)), replace=False)
+
+        def drawn(count: int, above: float, up_to: float = np.inf) -> np.ndarray:
+            among = np.setdiff1d(np.flatnonzero((radii > above) & (radii <= up_to)), audited)
+            return rng.choice(among, min(count, len(among)), replace=False)
+
+        shares = np.array([_SPARSE_SHARE, *tuning.STEP_SHARES])
+        sparse_beyond, *beyond = np.quantile(radii, 1 - shares, method="lower").tolist()
+        sparse = drawn(_SPARSE_PILOT, sparse_beyond)
+        rare = [drawn(_RARE_PILOT, *ends) for ends in pairwise([*beyond[1:], np.inf])]
+        return _Pilot(np.concatenate(rare), sparse, random, tuple(beyond))
 
     def _tuned(
         self,
         search: CellSearch,
         queries: RowSet,
         radii: np.ndarray,
-        pilot: np.ndarray,
+        pilot: _Pilot,
         truth: np.ndarray,
-        drawn_sparse: int,
     ) -> CellSearch:
-        """The first `drawn_sparse` of the pilot's positions are `_draw_sparse`'s."""
-        is_random = np.arange(len(pilot)) >= drawn_sparse
+        """`truth` has the true lines of the pilot's positions."""
+        positions = pilot.positions
+        numbers = np.arange(len(positions))
+        is_random = numbers >= len(positions) - len(pilot.random)
         kth = best.rdists_of(truth[:, -1])
         is_sparse = kth >= np.quantile(kth[is_random], 1 - _SPARSE_SHARE)
-        codes = self._codes(queries, queries.ids[pilot])
+        is_sparse &= numbers >= len(pilot.rare)
+        codes = self._codes(queries, queries.ids[positions])
         neighbours = self._codes(self.rows, best.rows_of(truth).ravel())
         their_radii = None if queries.foreign else radii[queries.positions_of(best.rows_of(truth))]
         known = tuning.PilotNeighbours(
-            codes, neighbours, radii[pilot], their_radii, is_random, is_sparse
+            codes, neighbours, radii[positions], their_radii, is_random, is_sparse
         )
-        wide_beyond = float(np.quantile(radii, 1 - _WIDE_SHARE, method="lower"))
         with one_blas_thread():
-            gaps, visited = tuning.choose_gaps(search.cells, known, self.recall, wide_beyond)
+            gaps, visited = tuning.choose_gaps(search.cells, known, self.recall, pilot.beyond)
         return replace(search, gaps=gaps, visited=visited)
 
     def _codes(self, rows: RowSet, ids: np.ndarray) -> Codes:

@@ -117,7 +117,7 @@ def method_text(facts: dict[str, Any]) -> str:
     numbers = {name: value for name, value in parameters if isinstance(value, int | float)}
     if method == "exact":
         return "exact: each query was compared with every row."
-    if "gap" in numbers:
+    if "visited" in numbers and facts["command"] == "knn":
         return f"{method}: {_cells_text(numbers)}."
     if method == "scan":
         return f"scan: {_scan_text(facts['parameters'], numbers, facts['rows'])}."

@@ -82,6 +82,23 @@ def test_prefer_and_against_equal_numpy(client, rows, others, direction):
     assert result["group_size"].dropna().tolist() == sizes
 
 
+def test_rows_beside_a_crowd_are_matched_without_listing_their_pairs(ingest):
+    rng = np.random.default_rng(0)
+    crowd, against = (1 + 0.01 * rng.standard_normal((rows, 24)) for rows in (1500, 300))
+    index = ingest(np.concatenate([clustered(500), crowd]), shard_size=700)
+    result = index.dedupe(angle=10, against=against, max_pairs=10_000)
+    assert result["against_row"][500:].tolist() == distances(crowd, against).argmin(1).tolist()
+    assert result.attrs["lshdask"]["against"]["matched"] == 300
+
+
+def test_many_small_labels_are_counted_apart(ingest):
+    vectors = clustered(1500, spread=0.5)
+    labels = np.random.default_rng(0).zipf(1.3, 1500) % 700
+    result = ingest(arrow_table(vectors, label=labels), key_column="").score(angle=60, by="label")
+    truth = ((distances(vectors, vectors) <= 60) & (labels[:, None] == labels)).sum(1)
+    assert result["count"].tolist() == truth.tolist()
+
+
 def test_the_best_row_of_a_crowd_survives(ingest):
     rng = np.random.default_rng(0)
     vectors = np.concatenate([clustered(500), 1 + 0.01 * rng.standard_normal((1500, 24))])

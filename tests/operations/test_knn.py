@@ -9,7 +9,7 @@ from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
 
 import lshdask
 from lshdask import InputError, LshdaskWarning
-from lshdask.methods.knn import tuning
+from lshdask.methods.knn import estimator, tuning
 from lshdask.methods.knn.cells import NO_GAPS
 
 K = 10
@@ -186,3 +186,36 @@ def test_the_command_names_the_isolated_and_writes_lists_as_text(cli, file):
     assert code == 0 and "'=far' 153°; its nearest is 'east'" in out
     table = pd.read_csv("knn.csv")
     assert table["neighbors"][0] == "[2, 1]" and table["key"][3] == "'=far"
+
+
+@pytest.mark.parametrize("spread", [1e-2, 1e-4])
+def test_near_copies_get_their_true_nearest_from_few_measured_pairs(ingest, monkeypatch, spread):
+    rng = np.random.default_rng(3)
+    crowds = [VECTORS[row] * (1 + spread * rng.standard_normal((1500, 24))) for row in (5, 900)]
+    vectors = rng.permutation(np.concatenate([VECTORS[:2000], *crowds]).astype(np.float32))
+    measured = []
+    remeasured = estimator.remeasured
+
+    def counting(window, pairs, *sides):
+        measured.append(len(pairs.query))
+        return remeasured(window, pairs, *sides)
+
+    monkeypatch.setattr(estimator, "remeasured", counting)
+    table = ingest(vectors, metric="euclidean").knn(k=K, method="scan")
+    assert recalls(table, without_diagonal(vectors, "euclidean")).mean() >= 0.95
+    assert sum(measured) < 20 * K * len(vectors)  # the crowds have 4.5 million pairs
+
+
+def test_rows_of_rare_small_topics_find_their_own(ingest):
+    rng = np.random.default_rng(4)
+
+    def topics(count, size, spread):
+        centres = rng.standard_normal((count, 64)).repeat(size, axis=0)
+        return centres + spread * rng.standard_normal(centres.shape)
+
+    small = topics(15, K + 4, 0.9)
+    vectors = np.concatenate([small, rng.standard_normal((300, 64)), topics(100, 300, 0.5)])
+    table = ingest(vectors).knn(k=K, method="scan")
+    between = distances(small, vectors)
+    np.fill_diagonal(between, np.inf)
+    assert recalls(table[: len(small)], between).mean() >= 0.95

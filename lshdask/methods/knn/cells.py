@@ -27,17 +27,16 @@ _AT_ONCE = 128  # queries whose products with all the centroids stay in cache; a
 
 
 class Gaps(NamedTuple):
-    """Each query's gap, which follows from its radius."""
+    """Each query's gap, which widens in steps with its radius."""
 
-    usual: float
-    wide: float
-    wide_beyond: float  # the radius
+    sizes: tuple[float, ...]  # [step]
+    beyond: tuple[float, ...] = ()  # the radii past which the second and each later step hold
 
     def of(self, radii: np.ndarray) -> np.ndarray:
-        return np.where(radii > self.wide_beyond, self.wide, self.usual)
+        return np.take(self.sizes, np.searchsorted(self.beyond, radii))
 
 
-NO_GAPS = Gaps(0, 0, 0)  # with which a query visits its nearest cells and no others
+NO_GAPS = Gaps((0.0,))  # with which a query visits its nearest cells and no others
 
 
 class Routes(NamedTuple):

@@ -7,6 +7,7 @@ and measures the few pairs that are within a radius.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,10 +17,11 @@ from lshdask.core.options import Options
 from lshdask.cpu import costs
 from lshdask.cpu.products import LANES, ROWS, Panel, offsets
 from lshdask.methods.best import empty_lines
-from lshdask.methods.codes import ERROR, STEP
+from lshdask.methods.codes import ERROR, STEP, Codes
 from lshdask.methods.estimator import BLOCK, Estimator, Fitting, Pairs, Question
 from lshdask.methods.knn.cells import Cells, Gaps, short_codes
 from lshdask.methods.knn.kernel import QueryBlock, Strips, all_widened, code_squares, search_cells
+from lshdask.methods.knn.near_copies import blur_of, crowds_among, nearest_in_crowd
 from lshdask.methods.nearest import as_pairs, remeasured
 
 # Each block of queries makes and merges a line for every row of the shard, so blocks should be few.
@@ -39,6 +41,11 @@ class CellTable(NamedTuple):
     steps: np.ndarray
     squares: np.ndarray
     errors: np.ndarray
+
+
+class _Crowd(NamedTuple):
+    queries: np.ndarray  # their positions in the block
+    cells: np.ndarray  # [cell] whether any of them would visit it
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,8 @@ class CellSearch(Estimator):
         return max(-(-min(rows, fitting) // BLOCK) * BLOCK, _LEAST_BLOCK)
 
     def parameters(self) -> dict[str, Any]:
-        gaps = {"gap": self.gaps.usual, "wide_gap": self.gaps.wide}
-        return {"cells": len(self.cells), **gaps, "visited": self.visited}
+        gaps = [round(gap, 4) for gap in self.gaps.sizes]
+        return {"cells": len(self.cells), "gaps": gaps, "visited": self.visited}
 
     def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> CellTable:
         codes = short_codes(rows.vectors, self.cells.origin)
@@ -86,31 +93,47 @@ class CellSearch(Estimator):
     def pairs_across(
         self, shards: Sequence[tuple[CellTable, Rows]], queries: Rows, once: bool
     ) -> Iterator[Iterator[Pairs]]:
-        block = self._routed(queries)
-        for table, rows in shards:
-            fresh = block._replace(heaps=empty_lines(len(queries.ids), self.k))
-            if queries.radii is None:
-                # One shard's limits hold for the next, and cannot change the k least of both.
-                yield self._roughly_nearest(table, rows, fresh)
-            else:
-                # Here they could change which stored rows are offered a pair. The result would then
-                # depend on which shards share a task, and so on the cluster.
-                fresh = fresh._replace(limits=block.limits.copy())
-                yield self._within_radii(table, rows, queries, fresh)
-
-    def _routed(self, queries: Rows) -> QueryBlock:
         codes = short_codes(queries.vectors, self.cells.origin)
-        steps, errors = codes.sizes[:, STEP].copy(), codes.sizes[:, ERROR].copy()
-        limits = np.full(len(steps), np.inf, np.float32)
-        gaps = np.zeros(len(steps))
-        if queries.radii is not None:
-            gaps = self.gaps.of(queries.radii)
-            limits = all_widened(queries.radii, errors, len(self.cells.origin))
-        squares = code_squares(codes.values, steps)
-        visits = self.cells.visits(codes, gaps)
-        heaps = empty_lines(0, self.k)
+        if queries.radii is None:
+            # One shard's limits hold for the next, and cannot change the k least of both.
+            block = self._for_first_pass(codes)
+            for table, rows in shards:
+                yield self._roughly_nearest(table, rows, block)
+            return
+        block = self._for_second_pass(codes, queries.radii)
+        crowds = [_taken_out(block, some) for some in crowds_among(queries, blur_of(block.errors))]
+        for table, rows in shards:
+            yield chain(
+                self._within_radii(table, rows, queries, block),
+                (self._in_crowd(table, rows, queries, crowd) for crowd in crowds),
+            )
+
+    def _for_first_pass(self, codes: Codes) -> QueryBlock:
+        count, steps = len(codes.values), codes.sizes[:, STEP].copy()
         return QueryBlock(
-            codes.values, offsets(codes.values), steps, squares, errors, visits, limits, heaps
+            values=codes.values,
+            offsets=offsets(codes.values),
+            steps=steps,
+            squares=code_squares(codes.values, steps),
+            errors=np.zeros(count, np.float32),
+            enough=blur_of(codes.sizes[:, ERROR]),
+            visits=self.cells.visits(codes, np.zeros(count)),
+            limits=np.full(count, np.inf, np.float32),
+            heaps=empty_lines(0, self.k),
+        )
+
+    def _for_second_pass(self, codes: Codes, radii: np.ndarray) -> QueryBlock:
+        steps, errors = codes.sizes[:, STEP].copy(), codes.sizes[:, ERROR].copy()
+        return QueryBlock(
+            values=codes.values,
+            offsets=offsets(codes.values),
+            steps=steps,
+            squares=code_squares(codes.values, steps),
+            errors=errors,
+            enough=np.full(len(steps), -np.inf, np.float32),
+            visits=self.cells.visits(codes, self.gaps.of(radii)),
+            limits=all_widened(radii, errors, len(self.cells.origin)),
+            heaps=empty_lines(0, self.k),
         )
 
     def _strips(self, table: CellTable, rows: Rows) -> Strips:
@@ -122,20 +145,34 @@ class CellSearch(Estimator):
         )
 
     def _roughly_nearest(self, table: CellTable, rows: Rows, block: QueryBlock) -> Iterator[Pairs]:
+        """No rdist is given as less than is `enough`, since the search stops there."""
+        block = block._replace(heaps=empty_lines(len(block.values), self.k))
         for _ in _candidates(self._strips(table, rows), block):
             pass  # only the heaps are wanted
         pairs = as_pairs(block.heaps)
-        yield pairs._replace(row=table.rows[pairs.row])
+        rdists = np.maximum(pairs.rdist, block.enough[pairs.query])
+        yield pairs._replace(row=table.rows[pairs.row], rdist=rdists)
 
     def _within_radii(
         self, table: CellTable, rows: Rows, queries: Rows, block: QueryBlock
     ) -> Iterator[Pairs]:
         strips = self._strips(table, rows)
+        # One shard's limits would change which of the next one's rows are offered a pair. The
+        # result would then depend on which shards share a task, and so on the cluster.
+        heaps = empty_lines(len(block.values), self.k)
+        block = block._replace(limits=block.limits.copy(), heaps=heaps)
         for pairs in _candidates(strips, block):
             wanted = np.maximum(block.limits[pairs.query], strips.radii[pairs.row])
             pairs = pairs.take(np.flatnonzero(pairs.rdist <= wanted))
             pairs = pairs._replace(row=table.rows[pairs.row])
             yield remeasured(self.question.window, pairs, queries, rows)
+
+    def _in_crowd(self, table: CellTable, rows: Rows, queries: Rows, crowd: _Crowd) -> Pairs:
+        is_visited = crowd.cells.repeat(np.diff(table.starts) * LANES) & ~np.isnan(table.squares)
+        among = np.sort(table.rows[is_visited])
+        pairs = nearest_in_crowd(queries.take(crowd.queries), rows, among, self.k)
+        pairs.query[:] = crowd.queries[pairs.query]
+        return remeasured(self.question.window, pairs, queries, rows)
 
     def table_bytes(self, rows: int) -> float:
         slots = rows + len(self.cells) * LANES / 2
@@ -150,6 +187,16 @@ class CellSearch(Estimator):
 
     def query_work(self, rows: int) -> float:
         return costs.cell_search(len(self.cells), self.visited * rows, self.question.coded)
+
+
+def _taken_out(block: QueryBlock, queries: np.ndarray) -> _Crowd:
+    """Clear these queries' visits, as they are searched apart."""
+    is_member = np.zeros(64 * block.visits.shape[1], bool)
+    is_member[queries] = True
+    bits = np.packbits(is_member, bitorder="little").view(np.uint64)
+    cells = (block.visits & bits).any(1)
+    block.visits[cells] &= ~bits
+    return _Crowd(queries, cells)
 
 
 def _slots(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -41,7 +41,8 @@ class QueryBlock(NamedTuple):
     offsets: np.ndarray  # [query] for `strip_products`
     steps: np.ndarray  # [query]
     squares: np.ndarray  # [query] |q|²
-    errors: np.ndarray  # [query] the length of its code's rounding error
+    errors: np.ndarray  # [query] the length of rounding error that its limit is to allow for
+    enough: np.ndarray  # [query] once it has k rough rdists within this, it wants no more
     visits: np.ndarray  # as `Cells.visits` gives them
     limits: np.ndarray  # [query] the rough rdist beyond which it wants no pair; it is updated
     heaps: np.ndarray  # [query, k] the keys of its least rough rdists in this shard; also updated
@@ -158,7 +159,10 @@ def _keep(
         count += 1
         if rough < block.limits[q]:
             offer(block.heaps, q, key_of(rough, slot))
-    limit = widened(farthest(block.heaps, q), block.errors[q], block.values.shape[1])
+    kth = farthest(block.heaps, q)
+    limit = widened(kth, block.errors[q], block.values.shape[1])
+    if kth <= block.enough[q]:
+        limit = np.float32(-np.inf)
     if limit < block.limits[q]:
         block.limits[q] = limit
     return count

@@ -5,10 +5,11 @@ import pytest
 from helpers import clustered, prepared, question
 
 from lshdask.core.options import Ranges
-from lshdask.methods.codes import STEP
+from lshdask.methods.codes import ERROR, STEP
 from lshdask.methods.knn import estimator, k_means
 from lshdask.methods.knn.cells import NEAREST_CELLS, Cells, Gaps, short_codes
 from lshdask.methods.knn.estimator import CellSearch
+from lshdask.methods.knn.near_copies import blur_of
 from lshdask.methods.nearest import joined
 
 K, QUERIES = 8, 150
@@ -27,7 +28,7 @@ def search(rows):
     cells = Cells.trained(origin, short_codes(rows.vectors, origin).values, 40)
     asked = question(VECTORS, 60)
     asked = replace(asked, ranges=Ranges.everything(asked.metric))
-    return CellSearch(asked, 1, cells, K, Gaps(GAP, GAP, 0), visited=1)
+    return CellSearch(asked, 1, cells, K, Gaps((GAP,)), visited=1)
 
 
 def visited(search, queries):
@@ -62,6 +63,7 @@ def test_the_first_pass_equals_brute_force_on_the_codes(search, rows):
     roughs = np.where(met, squared_distances(decoded[:QUERIES], decoded), np.inf)
 
     pairs = joined(search.pairs(search.build(rows, None, None), rows, queries))
+    roughs = np.maximum(roughs, blur_of(codes.sizes[:QUERIES, [ERROR]]))
     assert pairs.rdist.reshape(QUERIES, K) == pytest.approx(np.sort(roughs)[:, :K], abs=1e-5)
     assert pairs.rdist == pytest.approx(roughs[pairs.query, pairs.row], abs=1e-5)
 
