@@ -20,6 +20,7 @@ _TIE = 1e-5  # cosines that differ by less are equal
 _ISOLATED = 100
 _PATIENCE = 5  # times our own time, past which a peer tries no slower setting
 _PROBES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_BEAMS = (_K + 1, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 _KEPT_BY_DESCENT = (_K + 1, 20, 24, 30, 38, 48, 60)
 
 
@@ -81,10 +82,25 @@ def _descent(vectors: np.ndarray, rows: np.ndarray) -> Iterator[Trial]:
         yield Trial(f"{kept} neighbours", time.perf_counter() - started, found[rows, : _K + 1])
 
 
+def _pipnn(vectors: np.ndarray, rows: np.ndarray) -> Iterator[Trial]:
+    """Its default leaves take several times as long. Searches are timed as those of FAISS are."""
+    from pipnn import PiPNNIndex
+
+    started = time.perf_counter()
+    index = PiPNNIndex(vectors, c_min=64, c_max=512, R=32, l_max=32)
+    building = time.perf_counter() - started
+    for beam in _BEAMS:
+        started = time.perf_counter()
+        found, _ = index.query(vectors[rows], _K + 1, beam_L=beam)
+        searching = (time.perf_counter() - started) * len(vectors) / len(rows)
+        yield Trial(f"leaves of 512, a beam of {beam}", building + searching, found)
+
+
 _PEERS: dict[str, Callable[[np.ndarray, np.ndarray], Iterator[Trial]]] = {
     "FastScan IP": partial(_fast_scan, "INNER_PRODUCT"),
     "FastScan L2": partial(_fast_scan, "L2"),
     "PyNNDescent": _descent,
+    "PiPNN": _pipnn,
 }
 
 
@@ -132,7 +148,7 @@ def _row(program: str, seconds: float, recall: float, notes: str) -> dict[str, s
 
 
 def knn(setting: Setting) -> None:
-    """Every row's 15 nearest, beside FAISS's FastScan and PyNNDescent, at a recall of 0.95."""
+    """Every row's 15 nearest, beside FastScan, PyNNDescent and PiPNN, at a recall of 0.95."""
     table = Table("knn")
     for data in setting.each("sentences", "minilm", "glove"):
         for line in _trials(data, setting.peers or list(_PEERS)):

@@ -54,7 +54,7 @@ def sampler(setting: Setting) -> None:
     table = Table()
     for data in setting.each("phrases"):
         vectors, built = data.vectors, 0
-        step = default_shard_rows(len(vectors), vectors[0].nbytes, memory=2**34)
+        step = default_shard_rows(len(vectors), vectors[0].nbytes, most_rows=len(vectors))
         for start in range(0, len(vectors), step):
             shard = OneShard(vectors[start : start + step], data.angle)
             method = shard.method(method="lsh-count", groups=1, tables=20, hamming=3)

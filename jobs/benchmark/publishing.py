@@ -57,7 +57,7 @@ _SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
     "rows": [
         (single_rows.rows, {"sets": sorted([*_VOCABULARIES, *_NARROWER, *_SMALL]), "repeat": 3})
     ],
-    "knn": [(nearest.knn, {"peers": ["FastScan IP", "FastScan L2", "PyNNDescent"]})],
+    "knn": [(nearest.knn, {"peers": ["FastScan L2", "PyNNDescent", "PiPNN"]})],
     "dedupe": [(duplicates.dedupe, {"peers": ["lshdask", "k-means"]})],
     "update": [(updates.update, {"sets": ["lines@26"]})],
     "methods": [(methods.methods, {})],

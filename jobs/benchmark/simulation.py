@@ -26,6 +26,7 @@ from lshdask.runtime import roster, tasks
 from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.joins import SelfJoin
+from lshdask.runtime.memory import stored_shard_rows
 from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import PackedRows, RowSet
 from lshdask.runtime.shards import Method, Shards
@@ -92,7 +93,8 @@ def simulation(setting: Setting) -> None:
     counted = real.work + facts["shards"] * real.building_work
     hurry = float(setting.flags[-1]) if setting.flags else 1
     _PLAN["pace"] = CPU_COUNT * facts["timings"]["count"] / counted / hurry
-    size = default_shard_rows(_ROWS, 4 * facts["dimensions"], _MEMORY)
+    row_bytes = 4 * facts["dimensions"]
+    size = default_shard_rows(_ROWS, row_bytes, stored_shard_rows(row_bytes, _MEMORY))
     method = replace(method, question=replace(method.question, rows=_ROWS, shard_rows=size))
     fakes = {"load": _load, "build": _nothing, "meet": _meet, "merge": _merge}
     with dask.config.set(_QUIET), ExitStack() as stack:

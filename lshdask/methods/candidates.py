@@ -5,6 +5,7 @@ cache. Throughout, `found.query` holds a visitor's number and `found.row` a posi
 
 The loops avoid branches, whose outcome the processor could not guess. They write every item to the
 next free place, and move on from that place only if the item is to be kept: `kept += condition`.
+The next item must then wait for that condition, so a costly one is worked out in a loop before.
 """
 
 from typing import Any, NamedTuple
@@ -155,10 +156,12 @@ def _drop_far(
     sizes, row_sizes = comparison.queries.codes.sizes, comparison.rows.codes.sizes
     query, row, rdists = found.query, found.row, found.rdist
     farthest = comparison.window.most + comparison.loosest
+    for i in range(start, stop):
+        q, x = u(queries[u(query[u(i)])]), u(row[u(i)])
+        rdists[u(i)] = rough_rdist(rdists[u(i)], sizes, q, row_sizes, x)
     kept = start
     for i in range(start, stop):
-        v, x = u(query[u(i)]), u(row[u(i)])
-        value = rough_rdist(rdists[u(i)], sizes, u(queries[v]), row_sizes, x)
+        v, x, value = query[u(i)], row[u(i)], rdists[u(i)]
         query[u(kept)], row[u(kept)], rdists[u(kept)] = v, x, value
         kept += not value > farthest
     return kept

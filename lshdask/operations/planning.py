@@ -111,7 +111,7 @@ def _tune(
     assert pivots is not None
     assert isinstance(join.queries, ScatteredRows)
     memory = driver.cluster.worker_memory()
-    room = table_room(memory), rows_held(run.question, memory)
+    room = table_room(memory), rows_held(run.question.row_bytes, memory)
     goal = Goal(options, needs.queries, needs.recall, *room)
     has_rows = sample.pilot_size > 1 and len(pivots) >= _FEWEST_PIVOTS
     tunable = has_rows and estimator.tunes(options)

@@ -15,7 +15,7 @@ from lshdask.runtime import tasks
 from lshdask.runtime.cluster import POLL, TASKS_PER_THREAD, Cluster
 from lshdask.runtime.dealing import Backlog, deal
 from lshdask.runtime.joins import Batch
-from lshdask.runtime.memory import shards_held
+from lshdask.runtime.memory import shards_held, tasks_at_once
 from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
 from lshdask.runtime.shards import HeldShard, Shards
@@ -129,7 +129,10 @@ class FanOut:
         # With little work in all, the threads are better off with a shard each.
         even_share = self._sweep.work / (2 * self._cluster.room())
         most_work = min(self._sweep.most_task_work, even_share)
-        while self._task_counts[address] < TASKS_PER_THREAD * worker.threads:
+        most_tasks = tasks_at_once(self._sweep.method.estimator, worker)
+        if most_tasks == worker.threads:  # otherwise a spare thread would start those that wait
+            most_tasks *= TASKS_PER_THREAD
+        while self._task_counts[address] < most_tasks:
             batches = self._backlog.take(held, most_work)
             if not batches:
                 break

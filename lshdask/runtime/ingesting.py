@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from lshdask.core.errors import LshdaskError, held_warnings, warn
 from lshdask.core.files import Location
 from lshdask.core.progress import Progress
 from lshdask.runtime.cluster import Cluster
+from lshdask.runtime.memory import stored_shard_rows
 from lshdask.sources.blocks import Origin, Reading
 from lshdask.sources.checking import Checked, checked, with_given_keys
 from lshdask.sources.reading import describe, given_keys, stamp_of
@@ -105,7 +107,7 @@ def written(
         source=describe(source),
         metric=metric,
         shard_rows=shard_rows,
-        memory=cluster.worker_memory(),
+        most_shard_rows=partial(stored_shard_rows, memory=cluster.worker_memory()),
         overwrite=overwrite,
         loan=loan,
     )

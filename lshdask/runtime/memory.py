@@ -12,21 +12,25 @@ from lshdask.runtime.roster import Worker
 # Shares of a worker's limit, above which Dask by default spills to disk, and pauses the worker.
 _SPILLS_AT = 0.7
 _PAUSES_AT = 0.8
-_PROCESS = 380e6  # Python, with Dask loaded and the kernels compiled
-_TASK = 40e6  # blocks of queries, rdists and candidates
+_PROCESS = 360e6  # Python and Dask, once they have compiled the kernels
+_TASK = 30e6  # blocks of queries, rdists and candidates
 _SUM = 16.0  # a count and its variance
 _CLIENT_ROW = 20.0  # the client's lists of identical rows
-_HELD_SHARE = (
-    0.75  # of a worker's free memory, for the rows that it holds; the rest is for visitors
-)
+_HELD_SHARE = 0.75  # of a worker's free memory, for its own rows; the rest is for visitors
 _LEAST_ROOM = 2**24
-_TABLE_ROW = 900  # about the most that a held row takes, besides its vector and its code
+_TABLE_ROW = 700  # what a held row takes besides its vector and its code, with some 40 hash tables
+_SHARDS_A_WORKER = 10  # that `ingest` would have fit in a worker's memory, were it all for them
 
 
 class _Footprint(NamedTuple):
     tables: float  # of one shard
     shard: float  # its rows, its tables and its sums
-    working: float  # all that a worker needs besides its shards
+    task: float  # what each running task needs
+    idle: float  # what a worker needs with no shard and no task
+
+    def tasks_within(self, memory: float) -> int:
+        """How many tasks can run beside one shard."""
+        return math.floor((_PAUSES_AT * memory - self.idle - self.shard) / self.task)
 
 
 def partial_room(memory: float) -> float:
@@ -39,27 +43,35 @@ def table_room(memory: float) -> float:
     return 2.0 ** int(math.log2(memory / 6))
 
 
-def rows_held(question: Question, memory: float) -> int:
-    """The rows that a worker can hold at once, with `scan`'s tables and their sums.
+def rows_held(row_bytes: int, memory: float) -> int:
+    """The rows that a worker can hold at once, with their codes, tables and sums.
 
     The room is rounded down to a power of √2, so that like workers get like numbers.
     """
     room = max(_HELD_SHARE * (_SPILLS_AT * memory - _PROCESS), _LEAST_ROOM)
     room = 2 ** (math.floor(2 * math.log2(room)) / 2)
-    return math.ceil(room / (question.row_bytes + question.coded + _TABLE_ROW))
+    code_bytes = row_bytes / 4
+    return math.ceil(room / (row_bytes + code_bytes + _TABLE_ROW))
+
+
+def stored_shard_rows(row_bytes: int, memory: float) -> int:
+    """The most rows that `ingest` puts in a shard, for workers with this memory."""
+    room = 2 ** int(math.log2(memory / _SHARDS_A_WORKER))  # alike for like workers
+    return min(room // row_bytes, rows_held(row_bytes, memory))
 
 
 def merged_shard_rows(question: Question, memory: float) -> int:
     """The rows of the fewest equal shards that workers with this memory can hold, one at a time."""
-    shards = math.ceil(question.rows / rows_held(question, memory))
+    shards = math.ceil(question.rows / rows_held(question.row_bytes, memory))
     return math.ceil(question.rows / shards)
 
 
-def shards_held(estimator: Estimator, worker: Worker) -> int:
-    """How many shards, with their tables, a worker may hold at once. Refuses if none fits."""
+def tasks_at_once(estimator: Estimator, worker: Worker) -> int:
+    """How many of its threads a worker has the memory to use. Refuses if not even one."""
     footprint = _footprint(estimator, worker)
-    least = footprint.shard + footprint.working
-    if least > _PAUSES_AT * worker.memory:
+    tasks = min(footprint.tasks_within(worker.memory), worker.threads)
+    if tasks < 1:
+        least = footprint.idle + footprint.shard + footprint.task
         raise TooLittleMemory(
             f"a shard of {estimator.question.shard_rows:,} rows needs {size_text(least)} of "
             f"memory, of which {size_text(footprint.tables)} are {estimator.name}'s tables, but a "
@@ -67,16 +79,26 @@ def shards_held(estimator: Estimator, worker: Worker) -> int:
             f"fewer tables, bits or Hamming distances, ingest with a smaller --shard-size, or give "
             f"the workers more memory"
         )
+    return tasks
+
+
+def shards_held(estimator: Estimator, worker: Worker) -> int:
+    """How many shards, with their tables, a worker may hold at once. Refuses if none fits."""
     # Half of the room is left for rebuilding a lost worker's shards, and for the user's own work.
-    room = (_SPILLS_AT * worker.memory - footprint.working) / 2
-    return max(int(room // footprint.shard), 1)
+    room = (_SPILLS_AT * worker.memory - _working(estimator, worker)) / 2
+    return max(int(room // _footprint(estimator, worker).shard), 1)
 
 
 def peak(estimator: Estimator, worker: Worker) -> float:
     """The most memory that the worker is expected to use. A shard lingers while the next loads."""
-    footprint = _footprint(estimator, worker)
     shards = min(shards_held(estimator, worker) + 1, estimator.question.shards)
-    return footprint.working + shards * footprint.shard
+    return _working(estimator, worker) + shards * _footprint(estimator, worker).shard
+
+
+def _working(estimator: Estimator, worker: Worker) -> float:
+    """All that a busy worker needs besides its shards."""
+    footprint = _footprint(estimator, worker)
+    return footprint.idle + tasks_at_once(estimator, worker) * footprint.task
 
 
 def check_client(estimator: Estimator, queries: int) -> None:
@@ -106,4 +128,4 @@ def _footprint(estimator: Estimator, worker: Worker) -> _Footprint:
     task = _TASK + estimator.task_bytes(question.shard_rows) + 2 * shard_sums
     partial = min(partial_room(worker.memory), 2 * _sums_bytes(estimator, question.rows))
     # A merge holds the old partial result and the new one.
-    return _Footprint(tables, shard, _PROCESS + worker.threads * task + 2 * partial)
+    return _Footprint(tables, shard, task, idle=_PROCESS + 2 * partial)

@@ -4,6 +4,7 @@ These are results of ordinary tasks, so Dask rebuilds a lost worker's. They stay
 as long as their futures are kept here.
 """
 
+import zlib
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -91,7 +92,8 @@ class Shards:
 
         tables_key = estimator, pivots_key
         if estimator.builds and shard.tables_key != tables_key:
-            fitting = pivots, method.crowds, threads
+            crowds = None if method.crowds is None else zlib.compress(method.crowds.data, 1)
+            fitting = pivots, crowds, threads
             shard.tables = submit(tasks.build, estimator, shard.rows, number, *fitting, on=address)
             shard.tables_key = tables_key
         return ShardInputs(number, shard.rows, shard.tables if estimator.builds else None)

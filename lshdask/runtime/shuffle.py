@@ -162,8 +162,8 @@ class Rounds:
 
     def _task_rows(self) -> int:
         """The rows that each thread of each worker can hold."""
-        question = self._estimator.question
-        fitting = (rows_held(question, w.memory) // w.threads for w in self._cluster.workers())
+        row_bytes = self._estimator.question.row_bytes
+        fitting = (rows_held(row_bytes, w.memory) // w.threads for w in self._cluster.workers())
         return max(min(*fitting, MOST_TASK_ROWS), 2)
 
     def _deal(self, round: int, piece_rows: int) -> list[list[Segment]]:

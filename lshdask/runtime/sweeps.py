@@ -16,7 +16,7 @@ from lshdask.runtime.shards import Method
 from lshdask.runtime.tasks import WHOLE, Assignment, Parts
 
 _BATCHES = 48  # at least about this many, so that workers finish together and little is redone
-_MOST_QUERIES = 256 * BLOCK  # in a batch
+_MOST_QUERIES = 256 * BLOCK  # in a batch, unless one block has more
 _MOST_SENT = 2**25  # bytes in a batch of queries that the client holds
 _BATCHES_PER_TASK = 4.5  # of full size; a task hashes its queries once for all of its shards
 
@@ -164,7 +164,7 @@ class Sweep:
                 size //= 2
             return size
         blocks = max(int(self._batch_work / query_work(self._estimator)) // block, 1)
-        size = min(blocks * block, _MOST_QUERIES)
+        size = min(blocks, max(_MOST_QUERIES // block, 1)) * block
         if size > self.reduction.most_queries:
             return max(int(self.reduction.most_queries) // BLOCK, 1) * BLOCK
         return size

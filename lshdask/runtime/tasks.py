@@ -1,5 +1,6 @@
 """What runs on the workers. Each task is a pure function, so Dask may run it again anywhere."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -58,12 +59,15 @@ def build(
     loaded: Loaded,
     shard: int,
     pivots: Rows | None,
-    crowds: np.ndarray | None = None,
+    packed_crowds: bytes | None = None,
     threads: int = 1,
 ) -> list[Any]:
-    """A shard's tables, one for each group."""
+    """A shard's tables, one for each group. Most grades are 0, so they travel compressed."""
     if not len(loaded.rows.ids):
         return []
+    crowds = None
+    if packed_crowds is not None:
+        crowds = np.frombuffer(zlib.decompress(packed_crowds), np.uint8)
     if pivots is not None:
         pivots = pivots.contiguous()
     fitting = Fitting(pivots, crowds, threads)

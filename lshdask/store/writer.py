@@ -7,8 +7,6 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
-
 from lshdask.core.errors import InputError, LshdaskError, redact, warn
 from lshdask.core.files import (
     Location,
@@ -47,11 +45,10 @@ def check_target(location: Location, overwrite: bool) -> None:
         raise InputError(f"{location} exists and is not an lshdask store; choose another name")
 
 
-def default_shard_rows(rows: int, row_bytes: int, memory: float) -> int:
-    """Few and equal shards, as every query is hashed once for each; a worker must hold several."""
-    # Rounded down to a power of two, so that workers of about the same size get the same store.
-    room = min(_SHARD_BYTES, 2 ** int(np.log2(max(memory / 10, 2**20))))
-    shards = -(-rows // max(min(room // (row_bytes + 128), _SHARD_ROWS), 1024))
+def default_shard_rows(rows: int, row_bytes: int, most_rows: int) -> int:
+    """Few and equal shards, as every query is hashed once for each."""
+    most_rows = min(most_rows, _SHARD_BYTES // (row_bytes + 128), _SHARD_ROWS)
+    shards = -(-rows // max(most_rows // 1024 * 1024, 1024))
     if rows > _SMALL:
         shards += shards % 2  # so that two threads can build tables side by side
     return min(-(-rows // (shards * 1024)) * 1024, rows)
@@ -64,11 +61,14 @@ def write_store(
     source: str,
     metric: str,
     shard_rows: int | None,
-    memory: float,
+    most_shard_rows: Callable[[int], int],
     overwrite: bool,
     loan: Loan | None,
 ) -> Store:
-    """Have a draft beside `location` filled, then move the finished store into place."""
+    """Have a draft beside `location` filled, then move the finished store into place.
+
+    Unless `shard_rows` is given, `most_shard_rows` limits it, from the bytes of a row.
+    """
     check_target(location, overwrite)
     fs, path = locate(location)
     draft = draft_at(draft_of(absolute(location)), packed=metric == "hamming", loan=loan)
@@ -80,7 +80,8 @@ def write_store(
             attributes = fill(draft)
             rows, dimensions = attributes["rows"], attributes["dimensions"]
             row_bytes = -(-dimensions // 8) if draft.packed else 4 * dimensions
-            shard_rows = shard_rows or default_shard_rows(rows, row_bytes, memory)
+            if not shard_rows:
+                shard_rows = default_shard_rows(rows, row_bytes, most_shard_rows(row_bytes))
             seal(draft, attributes, source, metric, shard_rows)
             check_target(location, overwrite)
             is_replacing = attributes_at(location) is not None

@@ -79,10 +79,10 @@ def test_a_paused_workers_shards_go_to_the_others_and_with_none_the_run_stops(tw
 
 
 def test_a_plan_that_would_pause_its_worker_is_refused():
-    """The process and one task need 420 MB, which is 84% of this limit."""
+    """The process and one task need 390 MB, which is 87% of this limit."""
     with (
         dask.config.set({f"distributed.worker.memory.{n}": False for n in ("pause", "spill")}),
-        LocalCluster(n_workers=1, processes=False, **LOCAL | {"memory_limit": 500e6}) as local,
+        LocalCluster(n_workers=1, processes=False, **LOCAL | {"memory_limit": 450e6}) as local,
         Client(local, set_as_default=False) as client,
         lshdask.ingest(np.eye(3), client=client) as index,
         pytest.raises(InputError, match="Dask pauses it at 80%"),

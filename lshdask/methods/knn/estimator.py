@@ -71,7 +71,9 @@ class CellSearch(Estimator):
     def block(self) -> int:
         rows = -(-self.question.rows // _FEWEST_BLOCKS)
         fitting = _BLOCK_BYTES // self.question.row_bytes
-        return max(-(-min(rows, fitting) // BLOCK) * BLOCK, _LEAST_BLOCK)
+        wanted = max(min(rows, fitting), _LEAST_BLOCK)
+        # Small shards are those of small workers.
+        return -(-min(wanted, self.question.shard_rows // 4 + 1) // BLOCK) * BLOCK
 
     def parameters(self) -> dict[str, Any]:
         gaps = [round(gap, 4) for gap in self.gaps.sizes]

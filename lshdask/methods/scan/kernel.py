@@ -291,10 +291,18 @@ def _weigh(
     voter, row, rdists, weight = found
     base, limits, passing, sharing = rule
     scale = np.float32(0.999) / max(comparison.window.most, np.float32(1e-30))
+    # In several short loops, the processor can overlap more pairs than in one long one.
     for i in range(start, stop):
-        q, x, rdist = u(visitors.queries[u(voter[u(i)])]), u(row[u(i)]), rdists[u(i)]
-        position = grid_position(base, rdist, voters.factors, q, rows.factors, x)
-        passes = interpolate(passing, limits[voters.classes[q], rows.classes[x]], position)
-        shares = interpolate(sharing, max(voters.grades[q], rows.grades[x]), np.sqrt(rdist * scale))
-        weight[u(i)] = stride / (passes * shares)
-        voter[u(i)], row[u(i)] = voters.places[q], rows.places[x]
+        voter[u(i)] = visitors.queries[u(voter[u(i)])]
+    for i in range(start, stop):
+        q, x = u(voter[u(i)]), u(row[u(i)])
+        weight[u(i)] = grid_position(base, rdists[u(i)], voters.factors, q, rows.factors, x)
+    for i in range(start, stop):
+        limit = limits[voters.classes[u(voter[u(i)])], rows.classes[u(row[u(i)])]]
+        weight[u(i)] = interpolate(passing, limit, weight[u(i)])
+    for i in range(start, stop):
+        grade = max(voters.grades[u(voter[u(i)])], rows.grades[u(row[u(i)])])
+        shares = interpolate(sharing, grade, np.sqrt(rdists[u(i)] * scale))
+        weight[u(i)] = stride / (weight[u(i)] * shares)
+    for i in range(start, stop):
+        voter[u(i)], row[u(i)] = voters.places[u(voter[u(i)])], rows.places[u(row[u(i)])]

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from lshdask.core.errors import InputError
 from lshdask.core.options import Options
 from lshdask.cpu import costs
@@ -26,7 +24,7 @@ _MOST_MISSED = 0.2  # the share of the rows at the threshold, if there is no pil
 
 # A shard's rows are laid out in each table once for each block, so a block is a good part of one.
 _BLOCKS_A_SHARD = 4
-_LARGEST_BLOCK, _LARGEST_IN_ONE_BUCKET = 256 * BLOCK, 16 * BLOCK
+_LARGEST_IN_ONE_BUCKET = 16 * BLOCK
 
 _SKETCH_BYTES = 54  # of a row's sketch, but for its planes, addresses and code
 _LAYOUT_BYTES = 64  # of a row's keys and ranges, while a table is laid out
@@ -124,9 +122,8 @@ class ScanParameters(Estimator):
         return self._block_for(self.question.shard_rows)
 
     def _block_for(self, shard_rows: int) -> int:
-        largest = _LARGEST_BLOCK if self.hashes else _LARGEST_IN_ONE_BUCKET
-        wanted = shard_rows // _BLOCKS_A_SHARD // BLOCK * BLOCK
-        return int(np.clip(wanted, BLOCK, largest))
+        wanted = max(shard_rows // _BLOCKS_A_SHARD // BLOCK, 1) * BLOCK
+        return wanted if self.hashes else min(wanted, _LARGEST_IN_ONE_BUCKET)
 
     def table_bytes(self, rows: int) -> float:
         addresses = 2 * (2 * self.tables[-1] + SHORTS)  # by row, with padding, and by table
