@@ -1,5 +1,6 @@
 """A whole vocabulary as one shard in this process, for experiments that redraw the tables often."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,8 @@ class OneShard:
         return registry.configure(self.question, Options(**options))
 
     def build(self, method: Estimator, draw: int) -> list[Any]:
+        if method.shares_planes:  # so another shard's number would not give another draw
+            method = replace(method, question=replace(method.question, seed=draw))
         return tasks.build(method, Loaded.whole(self.rows), draw, None)
 
     def count(self, method: Estimator, tables: list[Any], queries: Rows) -> np.ndarray:
