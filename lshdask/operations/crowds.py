@@ -26,7 +26,7 @@ NOBODY = 2**62  # in place of a row's id or rank, and later than any
 
 _SCOUTS = 256  # random rows that look for crowds in each round
 _MOST_ROUNDS = 24
-_STAGE = "Dropping crowds"
+_STAGE = "Finding duplicates among many near-copies"
 _FOLLOWER = np.dtype([("leader", "<i8"), ("rdist", "<f4")], align=True)
 
 

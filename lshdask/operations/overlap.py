@@ -34,7 +34,11 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True)
 class _Matches(Reduction[np.ndarray, np.ndarray]):
-    """Gives uint64 [line, 2]: a stored row's nearest query as a key, and a query's count."""
+    """Gives uint64 [line, 2], with a line for each query and then one for each stored row.
+
+    A query uses only _COUNT, for the stored rows in its range. A stored row uses only _NEAREST, for
+    its nearest query. `best.key_of` packs that with its rdist, so the least value is the nearest.
+    """
 
     question: Question
 
@@ -49,6 +53,7 @@ class _Matches(Reduction[np.ndarray, np.ndarray]):
         if found.side is Side.QUERY:
             _add_counts(part, found.own, found.other, found.others.copies)
         else:
+            # Whether a pair is in range is exact already, but its rdist may be rough.
             pairs = remeasured(self.question.window, found.pairs, found.queries, found.shard.rows)
             _keep_nearest(part, pairs.row, pairs.query, found.queries.ids, pairs.rdist)
 

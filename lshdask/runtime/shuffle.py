@@ -5,6 +5,9 @@ and writes them to a scratch file in the order of their parts. Then a task reads
 the files, and joins it by itself. No vector passes through the client.
 
 A part that is too large for one task is cut into *pieces*, and a task joins one or two of those.
+A pair may share a part in several rounds. The method reports it only in the first where it meets.
+
+A row's *id* is its number in the store, and its *position* is its place among the joined rows.
 """
 
 import shutil
@@ -72,7 +75,7 @@ class Joined(NamedTuple):
 
 
 class Shuffle(Sweep):
-    """A sweep whose batches are the parts of each round."""
+    """A sweep whose batches are the parts of each round. Only a batch's number has a meaning."""
 
     @cached_property
     def key(self) -> str:
@@ -197,7 +200,7 @@ class Rounds:
         meetings = {part: _meetings(segments[part], task_rows, most_queries) for part in parts}
         common = estimator, round, shuffle.reduction, pivots
         arguments = ((*common, meeting) for part in parts for meeting in meetings[part])
-        results = self._cluster.map(join, arguments)
+        results = self._cluster.map(join_meeting, arguments)
         for part in parts:
             found = [each for some in islice(results, len(meetings[part])) for each in some]
             yield Delivery([shuffle.batches[round * estimator.parts + part]], found)
@@ -221,6 +224,7 @@ def _meetings(segments: list[Segment], task_rows: int, most_queries: float) -> l
         room -= segment.rows
     meetings = [Meeting(one, other, Share(0, 1)) for one, other in combinations(pieces, 2)]
     for piece in pieces:
+        # Within a piece each pair meets once, so a row meets half of the others.
         shares = max(ceil(_rows_in(piece) / 2 / most_queries), 1)
         meetings += [Meeting(piece, [], Share(number, shares)) for number in range(shares)]
     return meetings
@@ -260,12 +264,12 @@ def deal(
 
 
 @one_blas_thread()
-def join(
+def join_meeting(
     estimator: Estimator, round: int, reduction: Reduction, pivots: Rows, meeting: Meeting
 ) -> list[Joined]:
     """Find a meeting's pairs of this round, and reduce them."""
     question = estimator.question
-    crowds = np.zeros(question.rows, np.uint8)
+    crowds = np.zeros(question.rows, np.uint8)  # [id] the rows' grades, which `_read` fills in
     held = _read(meeting.piece, question, crowds)
     visitors = _read(meeting.other, question, crowds) if meeting.other else held
     fitting = Fitting(pivots.contiguous(), crowds, round=round)
@@ -283,13 +287,14 @@ def join(
             reduction.add(part, found)
         return [Joined(None, reduction.sealed(part))]
 
-    joined = [Joined(held.positions, reduction.empty(len(held.positions)))]
+    # A pair counts for both of its rows. Within one piece, those have the same part.
+    of_held = of_visitors = Joined(held.positions, reduction.empty(len(held.positions)))
     if meeting.other:
-        joined.append(Joined(visitors.positions, reduction.empty(len(visitors.positions))))
+        of_visitors = Joined(visitors.positions, reduction.empty(len(visitors.positions)))
     for found in every_found:
-        reduction.add(joined[0].part, found._replace(side=Side.ROW))
-        reduction.add(joined[-1].part, found)
-    return joined
+        reduction.add(of_held.part, found._replace(side=Side.ROW))
+        reduction.add(of_visitors.part, found._replace(side=Side.QUERY))
+    return [of_held, of_visitors] if meeting.other else [of_held]
 
 
 def _read(piece: Piece, question: Question, crowds: np.ndarray) -> Loaded:
