@@ -214,9 +214,9 @@ class Cluster:
     def _connect(self, address: str) -> Client:
         timeout = seconds_set("connect-timeout", "10 s")
         try:
-            client = Client(address, timeout=timeout, set_as_default=False)
+            client = dask_internals.BoundedClient(address, timeout=timeout, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            cause = str(error.__cause__ or error)
+            cause = str(error.__cause__ or error) or "the attempt timed out"
             if "ssl_context" in cause:
                 cause = _NO_KEYS
             raise InputError(f"cannot reach the scheduler at {address}: {cause}") from None

@@ -1,6 +1,6 @@
 """All that lshdask needs of Dask and that Dask has no public way to do.
 
-Each function has a test in tests/runtime/test_dask_internals.py, which fails if Dask changes.
+Each has a test in tests/runtime/, which fails if Dask changes.
 """
 
 import uuid
@@ -12,6 +12,7 @@ from distributed import Future
 from distributed.comm import inproc
 
 _MESSAGE_DELAY = 0.0005  # seconds
+_GREETING_TIME = 2.0  # seconds past a client's timeout, for a scheduler that was reached late
 
 
 def worker_facts(client: distributed.Client) -> dict[str, dict[str, Any]]:
@@ -73,3 +74,18 @@ def stand_in_tasks(client: distributed.Client, count: int) -> list[Future]:
     name = f"waiting-{uuid.uuid4().hex}"
     keys = [(name, number) for number in range(count)]
     return client.map(int, range(count), key=keys, resources={"lshdask-waiting": 1})
+
+
+class BoundedClient(distributed.Client):
+    """A client that connects within about its timeout, or else closes itself.
+
+    Dask would wait for ever for a peer that accepts the connection and then says nothing. And it
+    leaves a failed client to the garbage collector, which may deadlock with the next one's start.
+    """
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options, callback_timeout=options["timeout"] + _GREETING_TIME)
+        except BaseException:
+            self.close()
+            raise

@@ -1,8 +1,10 @@
 """Real clusters, and what goes wrong with them."""
 
 import asyncio
+import gc
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -305,6 +307,26 @@ def test_the_local_script_runs_a_cluster_for_the_holder_of_its_keys(job, port):
 def test_a_client_with_no_keys_is_told_of_them(port):
     with pytest.raises(lshdask.InputError, match=r"needs TLS keys.*`export` line"):
         lshdask.ingest(np.eye(3), scheduler=f"tls://127.0.0.1:{port}")
+
+
+def test_a_failed_connection_leaves_no_client_open(port):
+    def open_clients():
+        clients = (each for each in gc.get_objects() if issubclass(type(each), Client))
+        return {each for each in clients if each.status != "closed"}
+
+    before = open_clients()
+    with pytest.raises(lshdask.InputError) as failure:
+        lshdask.ingest(np.eye(3), scheduler=f"tls://127.0.0.1:{port}")
+    assert failure.value.__context__  # whose traceback keeps the client from being collected
+    assert open_clients() <= before
+
+
+def test_a_scheduler_that_never_answers_is_said_to_time_out():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        brief = dask.config.set({"lshdask.connect-timeout": "0.3 s"})
+        with brief, pytest.raises(lshdask.InputError, match=r"cannot reach .*: .*timed out"):
+            lshdask.ingest(np.eye(3), scheduler=address)
 
 
 def test_worker_processes_serve_only_their_own_run():
