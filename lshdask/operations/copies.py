@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import xxhash
 
+from lshdask.core.metrics import Metric
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.joins import cut
 from lshdask.runtime.rows import RowSet, ScatteredRows, row_numbers
@@ -67,6 +68,12 @@ class Groups(NamedTuple):
 
 def find_copies(store: Store, driver: Driver) -> Copies:
     return Copies.of(store, originals_among(digests_of(store, driver)))
+
+
+def find_measured_copies(store: Store, driver: Driver, metric: Metric) -> Copies:
+    """The same, but `distinct` has no row that the metric cannot measure, such as a zero vector."""
+    originals, distinct = find_copies(store, driver)
+    return Copies(originals, distinct.without(store.unmeasured(metric)))
 
 
 def digests_of(store: Store, driver: Driver) -> np.ndarray:

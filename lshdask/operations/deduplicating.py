@@ -14,7 +14,7 @@ import numpy as np
 from lshdask.cpu.kernels import kernel
 from lshdask.methods.estimator import Estimator
 from lshdask.operations.audit import Misses, dedupe_audit
-from lshdask.operations.copies import Copies, find_copies
+from lshdask.operations.copies import Copies, find_measured_copies
 from lshdask.operations.crowds import NOBODY, drop_crowds, look_around
 from lshdask.operations.listing import PairLimit, list_pairs
 from lshdask.operations.ordering import in_order
@@ -54,8 +54,7 @@ def dedupe(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> Dedupl
     store = run.store
     drops = Drops.none(store.rows)
     zero_rows = store.unmeasured(run.question.metric)
-    originals, distinct = find_copies(store, run.driver)
-    copies = Copies(originals, distinct.without(zero_rows))
+    copies = find_measured_copies(store, run.driver, run.question.metric)
     against = None
     if run.other:
         against = overlap(run, copies, recall)

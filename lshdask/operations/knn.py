@@ -14,7 +14,7 @@ from lshdask.methods import best
 from lshdask.methods.estimator import Estimator
 from lshdask.methods.exact import Exact
 from lshdask.operations.audit import nearest_audit
-from lshdask.operations.copies import Copies, Groups, find_copies
+from lshdask.operations.copies import Copies, Groups, find_measured_copies
 from lshdask.operations.extremes import LISTED, highest
 from lshdask.operations.graphs import NO_ROW, Graph, outlier_factors
 from lshdask.operations.nearest import NearestSearch
@@ -53,8 +53,7 @@ class Knn:
         self._check_k(self._usable if run.other else self._usable - 1)
         lines = store.rows + (run.query_count or 0)
         check_client_holds(_CLIENT_BYTES * k * lines, "ask for a smaller k")
-        originals, distinct = find_copies(store, run.driver)
-        self._stored = Copies(originals, distinct.without(zero_rows))
+        self._stored = find_measured_copies(store, run.driver, run.question.metric)
         self._groups = Groups.of(self._stored)
         self._search = NearestSearch(run, self._stored.distinct, k, recall)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lshdask.methods.estimator import Estimator
 from lshdask.operations.audit import recall_audit
-from lshdask.operations.copies import Copies, Groups, find_copies
+from lshdask.operations.copies import Copies, Groups, find_measured_copies
 from lshdask.operations.listing import PAIR, PairLimit, TooManyPairs, list_pairs
 from lshdask.operations.ordering import in_order
 from lshdask.operations.planning import Needs
@@ -48,8 +48,7 @@ class Paired:
 def pairs(run: Run, recall: float, max_pairs: int) -> Paired:
     run = run.with_merged_shards()
     metric = run.question.metric
-    originals, distinct = find_copies(run.store, run.driver)
-    stored = Copies(originals, distinct.without(run.store.unmeasured(metric)))
+    stored = find_measured_copies(run.store, run.driver, metric)
     asking = Copies.none(run.other, foreign=True) if run.other else stored
 
     sizes = _repeated(run, stored).multiplicities.astype(np.int64)

@@ -14,7 +14,7 @@ from scipy.special import betaincinv
 from lshdask.core.options import Options, Ranges
 from lshdask.methods.estimator import PIVOTS
 from lshdask.methods.nearest import firsts, rdists_between
-from lshdask.operations.copies import find_copies
+from lshdask.operations.copies import find_measured_copies
 from lshdask.operations.deduplicating import dedupe
 from lshdask.operations.earlier_rows import earlier_rows
 from lshdask.operations.fates import Fates
@@ -66,7 +66,7 @@ def preview(run: Run, given: list[float]) -> Preview:
     """The `given` thresholds join the ladder. The run's own ranges only name the metric."""
     store, metric = run.store, run.question.metric
     zero_rows = store.unmeasured(metric)
-    rows = find_copies(store, run.driver).distinct.without(zero_rows)
+    rows = find_measured_copies(store, run.driver, metric).distinct
     identical = store.rows - len(zero_rows) - len(rows)
     sample = draw_among(rows.ids, run.question.seed).ids
 

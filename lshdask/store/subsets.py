@@ -11,8 +11,6 @@ from lshdask.store.writer import default_shard_rows, draft_at, seal
 
 AT_ONCE = 32  # stores that one pass over the rows writes; each has a few chunks in memory
 
-# Shards are sized without a look at the workers, so that the numbers do not depend on those.
-
 
 def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str]) -> list[Store]:
     """Each group has ascending ids, and at least one."""
@@ -22,6 +20,7 @@ def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str
         for number, vectors in _dealt(store, groups):
             writers[number].add_without_keys(vectors)
         for writer, ids in zip(writers, groups):
+            # The store's shards are the limit, so that the numbers do not depend on the workers.
             shard_rows = default_shard_rows(len(ids), store.nbytes // store.rows, store.shard_rows)
             _finish(writer, store, ids, min(shard_rows, store.shard_rows))
     return [Store.open(url) for url in urls]

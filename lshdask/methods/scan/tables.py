@@ -48,9 +48,6 @@ class TableShape(NamedTuple):
         return self.sides * self.hashes
 
 
-ONE_BUCKET = TableShape(sides=1, hashes=0)
-
-
 class Collisions(NamedTuple):
     """Says how likely two rows are to share a bucket, from their rdist."""
 
