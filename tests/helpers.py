@@ -18,7 +18,7 @@ from lshdask.methods import registry
 from lshdask.methods.estimator import Question
 from lshdask.methods.median_of_means import median_of_means
 from lshdask.runtime import tasks
-from lshdask.runtime.partials import Partials
+from lshdask.runtime.fanout import FanOut
 from lshdask.runtime.rows import Loaded
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +34,7 @@ def command(*args, **options):
 
 def interrupt(monkeypatch, call, stage="Scoring", after=2):
     """Stop `call` as Ctrl-C would, once a few tasks are done; return their number of batches."""
-    ended, add, original_stage = [], Partials.add, Progress.stage
+    ended, next_finished, original_stage = [], FanOut._next_finished, Progress.stage
 
     def start_stage(*args):
         ended.clear()
@@ -46,11 +46,16 @@ def interrupt(monkeypatch, call, stage="Scoring", after=2):
             if advance.calls == after:
                 raise KeyboardInterrupt
 
+    def note_batches(fan_out):
+        if delivery := next_finished(fan_out):
+            ended.extend(delivery.batches)
+        return delivery
+
     advance.calls = 0
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Progress, "advance", advance)
         patch.setattr(Progress, "stage", start_stage)
-        patch.setattr(Partials, "add", lambda *args: ended.extend(args[1].batches) or add(*args))
+        patch.setattr(FanOut, "_next_finished", note_batches)
         call()
     return len(ended)
 

@@ -66,10 +66,6 @@ def _meet(assignment: tasks.Assignment, queries: Any, held: list) -> tasks.Parts
     return {lines: np.broadcast_to(line, (len(lines), *line.shape[1:])) for lines in spans}
 
 
-def _merge(reduction: Any, results: list[tasks.Parts]) -> tasks.Parts:
-    return {lines: part for parts in results for lines, part in parts.items()}
-
-
 def _with_memory(address: str, threads: int, memory: float) -> Worker:
     return Worker(address, threads, _MEMORY)
 
@@ -96,7 +92,7 @@ def simulation(setting: Setting) -> None:
     row_bytes = 4 * facts["dimensions"]
     size = default_shard_rows(_ROWS, row_bytes, stored_shard_rows(row_bytes, _MEMORY))
     method = replace(method, question=replace(method.question, rows=_ROWS, shard_rows=size))
-    fakes = {"load": _load, "build": _nothing, "meet": _meet, "merge": _merge}
+    fakes = {"load": _load, "build": _nothing, "meet": _meet}
     with dask.config.set(_QUIET), ExitStack() as stack:
         stack.enter_context(patch.multiple(tasks, **fakes))  # type: ignore[call-overload]
         # A real limit would make Dask pause them all, as they share one process.
@@ -116,7 +112,7 @@ def simulation(setting: Setting) -> None:
         _PLAN["building"] = sweep.building_work
         _PLAN["work"] = {(b.shard, b.queries, b.own): b.work for b in sweep.batches}
         start, own = time.perf_counter(), time.thread_time()
-        driver.run(sweep.join, sweep.method, sweep.reduction, "Sleeping", keep_shards=False)
+        driver.run(sweep.join, sweep.method, sweep.reduction, "Sleeping")
         seconds, own = time.perf_counter() - start, time.thread_time() - own
     busy = {kind: sum(slept) / (_WORKERS * seconds) for kind, slept in _SLEPT.items()}
     Table().add(

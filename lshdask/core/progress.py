@@ -55,9 +55,9 @@ class Progress:
         if self._shown:
             print(text, file=sys.stderr, flush=True)
 
-    def stage(self, name: str, total: float | None) -> None:
-        """With no total, `advance` counts rows."""
-        self._name, self._total, self._done = name, total, 0.0
+    def stage(self, name: str, total: float | None, done: float = 0) -> None:
+        """With no total, `advance` counts rows. An earlier run may have `done` some of it."""
+        self._name, self._total, self._done = name, total, done
         self._first: tuple[float, float] | None = None
         self._due = min(self._due, time.monotonic() + _QUIET)
 

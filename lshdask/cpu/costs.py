@@ -18,7 +18,9 @@ LONG_SCAN = 3e10  # work for which it pays to try every shape of the vote
 BRIEF_CROWD_SEARCH = 5e8  # a search for crowds that is not worth saving
 SHARE_ROW = 600  # a share of a shard's own pairs takes at least this for each row, which has a sum
 SHORTEST_BATCH = 2e7  # less, and scheduling a batch would be much of its time
-LONGEST_BATCH = 2e9  # more, and an interruption would lose too much
+USUAL_BATCH = 2e9  # so that an interruption loses little
+RETURNED_BYTE = 1500  # of work for each byte of a shard's sums, so that the client keeps up
+LONGEST_BATCH = 2e10  # however many sums it returns
 
 # Distances, for all the pairs of a block.
 BLOCK_PAIR = 0.3  # to compare a pair's rdist with the range

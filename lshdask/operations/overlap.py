@@ -74,7 +74,8 @@ def overlap(run: Run, stored: Copies, recall: float) -> Overlap:
     method = plan.method(run.options, run.query_count)
     join = CrossJoin(RowSet.all(run.other, foreign=True), stored.distinct)
     stage = f"Matching the other table by {method.estimator.name}"
-    total = run.driver.run(join, method, _Matches(run.question), stage, keep_shards=False)
+    total = run.driver.run(join, method, _Matches(run.question), stage)
+    run.driver.shards.release()
 
     counts = total[: run.other.rows, _COUNT].astype(float)
     keys = total[run.other.rows :, _NEAREST]

@@ -91,8 +91,7 @@ def score(run: Run) -> Scores:
     planned = time.perf_counter()
 
     stage = f"Scoring by {estimator.name}"
-    will_be_checked = not isinstance(estimator, Exact)
-    sums = run.driver.run(join, method, Counts.by(estimator), stage, keep_shards=will_be_checked)
+    sums = run.driver.run(join, method, Counts.by(estimator), stage)
     count, half_width = _every_row(run, estimator, plan, asking, sums)
     del sums  # so that the checks add nothing to the client's peak memory
     counted = time.perf_counter()
@@ -103,7 +102,7 @@ def score(run: Run) -> Scores:
 
     facts = {
         "distinct": len(stored.distinct) if untuned.symmetric else None,
-        "fetched": int(run.driver.totals.fetched),
+        "fetched": run.driver.totals.fetched,
         **run.batch_facts(),
         "timings": timings(started, planned, counted),
     }

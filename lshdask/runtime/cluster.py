@@ -110,23 +110,17 @@ class Cluster:
             self._listed_at = time.monotonic()
         return self._workers
 
-    def has_worker(self, address: str) -> bool:
-        return any(worker.address == address for worker in self.workers())
-
     def room(self) -> int:
         """How many tasks keep all workers busy."""
         return TASKS_PER_THREAD * sum(worker.threads for worker in self.workers())
 
     def submit(
-        self,
-        function: Callable[..., Any],
-        *args: Any,
-        on: str | None = None,
-        urgent: bool = False,
+        self, function: Callable[..., Any], *args: Any, on: str | None = None, urgent: bool = False
     ) -> Future:
         """A task that prefers the worker `on`, but may run on any."""
         key = f"{function.__name__}-{self._task_mark}{uuid.uuid4().hex[:24]}"
         return self.client.submit(
+            dask_internals.reusing_freed_memory,
             function,
             *args,
             key=key,
@@ -152,7 +146,7 @@ class Cluster:
     def outcome(self, future: Future) -> Any:
         """A task's result; or an error, rather than a wait without end, if no worker is left."""
         request = self.request(future)
-        while not is_answered(request, within=POLL):
+        while not concurrent.futures.wait([request], POLL).done:
             self.workers()
         return answer(request)
 
@@ -221,11 +215,6 @@ class Cluster:
                 cause = _NO_KEYS
             raise InputError(f"cannot reach the scheduler at {address}: {cause}") from None
         return self._opened.enter_context(closing(client))
-
-
-def is_answered(request: concurrent.futures.Future, within: float) -> bool:
-    """Wait up to so many seconds for a `Cluster.request`."""
-    return bool(concurrent.futures.wait([request], within).done)
 
 
 def answer(request: concurrent.futures.Future) -> Any:

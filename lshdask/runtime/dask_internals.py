@@ -3,7 +3,12 @@
 Each has a test in tests/runtime/, which fails if Dask changes.
 """
 
+import ctypes
+import os
+import platform
+import threading
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +18,12 @@ from distributed.comm import inproc
 
 _MESSAGE_DELAY = 0.0005  # seconds
 _GREETING_TIME = 2.0  # seconds past a client's timeout, for a scheduler that was reached late
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
+_USUAL_MMAP_THRESHOLD = 2**17
+_REUSED_BYTES = 2**24  # the largest array that comes from the heap; twice that may be kept
+_tasks_lock = threading.Lock()
+_running_tasks = 0
 
 
 def worker_facts(client: distributed.Client) -> dict[str, dict[str, Any]]:
@@ -74,6 +85,34 @@ def stand_in_tasks(client: distributed.Client, count: int) -> list[Future]:
     name = f"waiting-{uuid.uuid4().hex}"
     keys = [(name, number) for number in range(count)]
     return client.map(int, range(count), key=keys, resources={"lshdask-waiting": 1})
+
+
+def reusing_freed_memory(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a task with an allocator that keeps some freed memory, as it does outside Dask.
+
+    A nanny sets MALLOC_TRIM_THRESHOLD_, so that a worker's size shows what it really holds. glibc
+    then gets each temporary array from the system afresh, and the page faults can double a task's
+    time. When the last of our tasks ends, the worker has its own setting back.
+    """
+    global _running_tasks
+    dask_threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not dask_threshold.isdigit() or platform.libc_ver()[0] != "glibc":
+        return function(*args)
+    libc = ctypes.CDLL(None)
+    with _tasks_lock:
+        _running_tasks += 1
+        libc.mallopt(_M_MMAP_THRESHOLD, _REUSED_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _REUSED_BYTES)
+    try:
+        return function(*args)
+    finally:
+        with _tasks_lock:
+            _running_tasks -= 1
+            if not _running_tasks:
+                mmap_threshold = os.environ.get("MALLOC_MMAP_THRESHOLD_", _USUAL_MMAP_THRESHOLD)
+                libc.mallopt(_M_MMAP_THRESHOLD, int(mmap_threshold))
+                libc.mallopt(_M_TRIM_THRESHOLD, int(dask_threshold))
+                libc.malloc_trim(0)
 
 
 class BoundedClient(distributed.Client):

@@ -1,157 +1,195 @@
 """Run a sweep's batches on the shards, keeping each worker busy and within its memory.
 
-Each task prefers one worker but may run on any. A worker with nothing left builds its own copy of
-another's shard, which is quicker than sending it and gives the same numbers.
+Dask is given only a few tasks for each thread at a time. Given them all, it would move shards
+between workers by its own guesses, and overfill them. Each task prefers one worker but may run on
+any. A worker with nothing left builds its own copy of another's shard, which is quicker than
+sending it and gives the same numbers.
 """
 
+import concurrent.futures
 import queue
-from collections import Counter, defaultdict
-from collections.abc import Generator
+from collections import Counter, defaultdict, deque
+from collections.abc import Generator, Iterable
 from typing import Any, NamedTuple
 
 from distributed import Future
 
+from lshdask.core.progress import Progress
 from lshdask.runtime import tasks
-from lshdask.runtime.cluster import POLL, TASKS_PER_THREAD, Cluster
-from lshdask.runtime.dealing import Backlog, deal
+from lshdask.runtime.cluster import POLL, TASKS_PER_THREAD, Cluster, answer
 from lshdask.runtime.joins import Batch
 from lshdask.runtime.memory import shards_held, tasks_at_once
 from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
 from lshdask.runtime.shards import HeldShard, Shards
-from lshdask.runtime.sweeps import Sweep
+from lshdask.runtime.sweeps import Delivery, Sweep
 
 _INLINE = 2**16  # bytes of queries that travel in each task, sooner than in one of their own
 
 
-class Task(NamedTuple):
-    """A task that has been submitted."""
+def _turn(batch: Batch) -> tuple[bool, int, int]:
+    """The order in which a shard's batches run.
 
+    In a self-join all shards meet the last rows, so they start there and keep in step, which lets
+    one task take the same queries to several. A shard's own batches are short, so they come last.
+    """
+    return batch.own, -batch.queries.start, batch.share.number
+
+
+class Backlog:
+    """The batches that have not started, in a queue for each shard."""
+
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self.queues: dict[int, deque[Batch]] = {}
+        self.work: dict[int, float] = defaultdict(float)
+        self.put(batches)
+
+    def put(self, batches: Iterable[Batch]) -> None:
+        """Add batches at the front of their queues."""
+        for batch in sorted(batches, key=_turn, reverse=True):
+            self.queues.setdefault(batch.shard, deque()).appendleft(batch)
+            self.work[batch.shard] += batch.work
+
+    def take(self, shards: Iterable[int], most_work: float) -> list[Batch]:
+        """One task: these shards' next batch, with those of other shards that have its queries."""
+        heads = [self.queues[shard][0] for shard in shards if shard in self.queues]
+        if not heads:
+            return []
+        first = min(heads, key=_turn)
+        bundle = [first]
+        work = first.work
+        for head in heads:
+            if head is first or head.own or _turn(head) != _turn(first):
+                continue
+            if work + head.work < most_work:
+                bundle.append(head)
+                work += head.work
+        for batch in bundle:
+            self.queues[batch.shard].popleft()
+            self.work[batch.shard] -= batch.work
+            if not self.queues[batch.shard]:
+                del self.queues[batch.shard]
+        return bundle
+
+    def next_shards(self, holders: Counter[int], workers: int, building_work: float) -> list[int]:
+        """For a worker whose own shards are done. `holders` counts the workers that hold each.
+
+        It gets its share of the shards that nobody holds. If there are none, it helps with the one
+        that has the most work left, if that saves more than it takes to build the shard.
+        """
+        unheld = sorted(shard for shard in self.queues if not holders[shard])
+        if unheld:
+            return unheld[::workers]  # spread out, as in a self-join early shards meet more rows
+        slowest = max(self.queues, key=lambda shard: self.work[shard] / holders[shard])
+        return [slowest] if self.work[slowest] / holders[slowest] > 2 * building_work else []
+
+
+class _Task(NamedTuple):
     future: Future
     address: str  # of the worker that it was meant for
     batches: list[Batch]
 
 
 class FanOut:
-    """Runs some of a sweep's batches once. Unless `keep_shards`, each is dropped when done."""
+    """Runs some of a sweep's batches."""
 
     def __init__(
-        self,
-        cluster: Cluster,
-        shards: Shards,
-        sweep: Sweep,
-        batches: list[Batch],
-        keep_shards: bool,
+        self, cluster: Cluster, shards: Shards, sweep: Sweep, batches: list[Batch]
     ) -> None:
         self._cluster = cluster
         self._shards = shards
         self._sweep = sweep
-        self._keep_shards = keep_shards
         self._backlog = Backlog(batches)
-        self._running: dict[Any, Task] = {}  # by Dask's key
-        self._finished_keys: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._task_counts: Counter[str] = Counter()  # of those running, by address
-        self._shard_use: dict[str, Counter[int]] = defaultdict(Counter)  # their batches, by shard
+        self._running: dict[concurrent.futures.Future, _Task] = {}  # by the request for its result
+        self._answered: queue.SimpleQueue[concurrent.futures.Future] = queue.SimpleQueue()
         self._sent_queries: dict[range, Any] = {}
 
-    def finished_tasks(self) -> Generator[Task, None, None]:
-        """Yield each task when it is done. Its result is still on the worker."""
-        workers: list[Worker] = []
-        hungry: list[Worker] = []  # those that may have room for another task
+    def deliveries(self, progress: Progress, stage: str) -> Generator[Delivery, None, None]:
+        """Yield each task's result, as they come."""
+        done = self._sweep.work - sum(self._backlog.work.values())
+        progress.stage(stage, self._sweep.work, done)
+        # One batch of each shard does not count, so that a single query starts no new workers.
+        waiting = sum(len(batches) - 1 for batches in self._backlog.queues.values())
         try:
-            while self._backlog.queues or self._running:
-                listed = self._cluster.workers()
-                if listed is not workers:  # a new list, about once a second
-                    workers = hungry = listed
-                    self._forget_lost_workers(workers)
-                self._deal_shards(workers, hungry)
-                for worker in hungry:
-                    self._feed(worker)
-                if task := self._next_finished():
-                    hungry = [worker for worker in workers if worker.address == task.address]
-                    yield task
-            if not self._keep_shards:
-                self._shards.release()
+            with self._cluster.demand() as show_demand:
+                while self._backlog.queues or self._running:
+                    self._feed_workers()
+                    show_demand(max(waiting, 0))
+                    if delivery := self._next_finished():
+                        yield delivery
+                        waiting -= len(delivery.batches)
+                        progress.advance(sum(batch.work for batch in delivery.batches))
         except BaseException:
             self._shards.release()  # what is held may be a failed task
             for task in self._running.values():
                 task.future.release()
             raise
 
-    def is_idle(self, address: str) -> bool:
-        return not self._task_counts[address]
+    def _feed_workers(self) -> None:
+        workers = self._cluster.workers()
+        self._forget_lost_workers(workers)
+        running = defaultdict(list)
+        for task in self._running.values():
+            running[task.address].append(task)
+        for worker in workers:
+            self._feed(worker, running[worker.address])
 
     def _forget_lost_workers(self, workers: list[Worker]) -> None:
         for address in self._shards.held.keys() - {worker.address for worker in workers}:
             del self._shards.held[address]
-            del self._task_counts[address]
-            self._shard_use.pop(address, None)
             # If it was the last worker, Dask would keep its tasks from any that join.
-            for key, task in list(self._running.items()):
+            for request, task in list(self._running.items()):
                 if task.address == address:
                     self._backlog.put(task.batches)
-                    self._running.pop(key).future.release()
+                    self._running.pop(request).future.release()
 
-    def _deal_shards(self, workers: list[Worker], hungry: list[Worker]) -> None:
-        """Give more shards to those of the hungry whose own have no batches left."""
-        held, waiting = self._shards.held, self._backlog.queues.keys()
-        capacity = {worker: shards_held(self._sweep.method.estimator, worker) for worker in hungry}
-        room = {}
-        for worker in hungry:
-            # Shards that were kept without tables may be too many with them.
-            self._drop_idle_shards(worker, keep=capacity[worker])
-            if waiting and waiting.isdisjoint(held[worker.address]):
-                in_use = sum(batches > 0 for batches in self._shard_use[worker.address].values())
-                room[worker] = max(capacity[worker] - in_use, 0)
-        if not room:
+    def _feed(self, worker: Worker, running: list[_Task]) -> None:
+        """Give a worker as many tasks as it has room for."""
+        if len(running) >= TASKS_PER_THREAD * worker.threads:
             return
-        holdings = {worker: held[worker.address].keys() for worker in workers}
-        dealt = deal(self._backlog, room, holdings, self._sweep.building_work)
-        for worker, shards in dealt.items():
-            self._drop_idle_shards(worker, keep=capacity[worker] - len(shards))
-            held[worker.address] |= {shard: HeldShard() for shard in shards}
-
-    def _drop_idle_shards(self, worker: Worker, keep: int) -> None:
-        """Bring a worker down to so many shards. Those with no batches left go first."""
-        held = self._shards.held[worker.address]
-        idle = [shard for shard in held if not self._shard_use[worker.address][shard]]
-        idle.sort(key=lambda shard: shard in self._backlog.queues)
-        for shard in idle[: max(len(held) - keep, 0)]:
-            del held[shard]
-
-    def _feed(self, worker: Worker) -> None:
-        address = worker.address
-        held = self._shards.held[address]
-        # Left until a batch needs it, a shard would be built while the other threads idle.
-        for shard in list(held):
-            if shard in self._backlog.queues:
-                self._prepare(worker, shard)
-        # With little work in all, the threads are better off with a shard each.
-        even_share = self._sweep.work / (2 * self._cluster.room())
-        most_work = min(self._sweep.most_task_work, even_share)
         most_tasks = tasks_at_once(self._sweep.method.estimator, worker)
         if most_tasks == worker.threads:  # otherwise a spare thread would start those that wait
             most_tasks *= TASKS_PER_THREAD
-        while self._task_counts[address] < most_tasks:
-            batches = self._backlog.take(held, most_work)
-            if not batches:
-                break
-            self._submit(worker, batches)
+        self._deal_shards(worker, {batch.shard for task in running for batch in task.batches})
+
+        held = self._shards.held[worker.address]
+        # Left until a batch needs it, a shard would be built while the other threads idle.
+        for shard in [shard for shard in held if shard in self._backlog.queues]:
+            self._prepare(worker, shard)
+        # Tasks get shorter as the work runs out, so that the threads finish together.
+        even_share = sum(self._backlog.work.values()) / self._cluster.room()
+        most_work = min(self._sweep.most_task_work, even_share)
+        for _ in range(most_tasks - len(running)):
+            if batches := self._backlog.take(held, most_work):
+                self._submit(worker, batches)
+
+    def _deal_shards(self, worker: Worker, in_use: set[int]) -> None:
+        """Give a worker more shards if its own are done, and drop those it then has no room for."""
+        held, waiting = self._shards.held[worker.address], self._backlog.queues.keys()
+        capacity = shards_held(self._sweep.method.estimator, worker)
+        dealt = []
+        if waiting and waiting.isdisjoint(held):
+            holders = Counter(shard for shards in self._shards.held.values() for shard in shards)
+            workers = len(self._cluster.workers())
+            dealt = self._backlog.next_shards(holders, workers, self._sweep.building_work)
+            dealt = dealt[: max(capacity - len(in_use), 0)]
+        # Even with none dealt, the shards that were kept without tables may be too many with them.
+        excess = max(len(held) + len(dealt) - capacity, 0)
+        for shard in sorted(held.keys() - in_use, key=waiting.__contains__)[:excess]:
+            del held[shard]
+        held |= {shard: HeldShard() for shard in dealt}
 
     def _prepare(self, worker: Worker, shard: int) -> tasks.ShardInputs:
         return self._shards.prepare(worker, shard, self._sweep.join.rows, self._sweep.method)
 
     def _submit(self, worker: Worker, batches: list[Batch]) -> None:
-        address = worker.address
         assignment = self._sweep.assignment(batches)
         queries = None if batches[0].own else self._queries(batches[0].queries)
         held = [self._prepare(worker, batch.shard) for batch in batches]
-        future = self._cluster.submit(tasks.meet, assignment, queries, held, on=address)
-        finished_keys = self._finished_keys
-        future.add_done_callback(lambda done: finished_keys.put(done.key))
-        self._running[future.key] = Task(future, address, batches)
-        self._task_counts[address] += 1
-        self._shard_use[address].update(batch.shard for batch in batches)
+        future = self._cluster.submit(tasks.meet, assignment, queries, held, on=worker.address)
+        request = self._cluster.request(future)
+        self._running[request] = _Task(future, worker.address, batches)
+        request.add_done_callback(self._answered.put)
 
     def _queries(self, positions: range) -> Any:
         """A batch's queries in the form in which they reach a task, which all shards share."""
@@ -171,22 +209,16 @@ class FanOut:
             return rows
         return self._cluster.submit(tasks.share, rows, metric)
 
-    def _next_finished(self) -> Task | None:
-        """The next task to finish, if one does soon. Raises its error if it failed."""
+    def _next_finished(self) -> Delivery | None:
+        """The result of the next task to finish, if one does soon; or its error."""
         try:
-            key = self._finished_keys.get(timeout=POLL)
+            request = self._answered.get(timeout=POLL)
         except queue.Empty:
             return None
-        task = self._running.pop(key, None)
+        task = self._running.pop(request, None)
         if task is None:
             return None  # it was given up with its worker
-        if task.future.status in ("error", "cancelled"):
-            self._cluster.outcome(task.future)
-        self._task_counts[task.address] -= 1
-        in_use = self._shard_use[task.address]
-        for batch in task.batches:
-            in_use[batch.shard] -= 1
-            needed = in_use[batch.shard] or batch.shard in self._backlog.queues
-            if not needed and not self._keep_shards:
-                self._shards.held[task.address].pop(batch.shard, None)
-        return task
+        try:
+            return Delivery(task.batches, answer(request))
+        finally:
+            task.future.release()

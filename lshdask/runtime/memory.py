@@ -24,18 +24,12 @@ _SHARDS_A_WORKER = 10  # that `ingest` would have fit in a worker's memory, were
 
 class _Footprint(NamedTuple):
     tables: float  # of one shard
-    shard: float  # its rows, its tables and its sums
+    shard: float  # its rows and its tables
     task: float  # what each running task needs
-    idle: float  # what a worker needs with no shard and no task
 
     def tasks_within(self, memory: float) -> int:
         """How many tasks can run beside one shard."""
-        return math.floor((_PAUSES_AT * memory - self.idle - self.shard) / self.task)
-
-
-def partial_room(memory: float) -> float:
-    """The partial results that a worker may gather before it must hand them over."""
-    return memory / 32
+        return math.floor((_PAUSES_AT * memory - _PROCESS - self.shard) / self.task)
 
 
 def table_room(memory: float) -> float:
@@ -71,7 +65,7 @@ def tasks_at_once(estimator: Estimator, worker: Worker) -> int:
     footprint = _footprint(estimator, worker)
     tasks = min(footprint.tasks_within(worker.memory), worker.threads)
     if tasks < 1:
-        least = footprint.idle + footprint.shard + footprint.task
+        least = _PROCESS + footprint.shard + footprint.task
         raise TooLittleMemory(
             f"a shard of {estimator.question.shard_rows:,} rows needs {size_text(least)} of "
             f"memory, of which {size_text(footprint.tables)} are {estimator.name}'s tables, but a "
@@ -98,7 +92,7 @@ def peak(estimator: Estimator, worker: Worker) -> float:
 def _working(estimator: Estimator, worker: Worker) -> float:
     """All that a busy worker needs besides its shards."""
     footprint = _footprint(estimator, worker)
-    return footprint.idle + tasks_at_once(estimator, worker) * footprint.task
+    return _PROCESS + tasks_at_once(estimator, worker) * footprint.task
 
 
 def check_client(estimator: Estimator, queries: int) -> None:
@@ -123,9 +117,7 @@ def _footprint(estimator: Estimator, worker: Worker) -> _Footprint:
     question = estimator.question
     shard_sums = _sums_bytes(estimator, question.shard_rows)
     tables = estimator.groups * estimator.table_bytes(question.shard_rows)
-    # A few tasks' sums for the shard wait on the worker until they are merged.
-    shard = question.shard_rows * question.row_bytes + tables + 4 * shard_sums
-    task = _TASK + estimator.task_bytes(question.shard_rows) + 2 * shard_sums
-    partial = min(partial_room(worker.memory), 2 * _sums_bytes(estimator, question.rows))
-    # A merge holds the old partial result and the new one.
-    return _Footprint(tables, shard, task, idle=_PROCESS + 2 * partial)
+    shard = question.shard_rows * question.row_bytes + tables
+    # A task's sums wait on the worker until they are fetched, while the next task makes its own.
+    task = _TASK + estimator.task_bytes(question.shard_rows) + 4 * shard_sums
+    return _Footprint(tables, shard, task)

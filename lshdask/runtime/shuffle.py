@@ -11,7 +11,7 @@ A row's *id* is its number in the store, and its *position* is its place among t
 """
 
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,11 +34,10 @@ from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.digests import digest
 from lshdask.runtime.joins import Batch, Side, cut
 from lshdask.runtime.memory import rows_held
-from lshdask.runtime.partials import Delivery
 from lshdask.runtime.reductions import Found, Reduction, Shard
 from lshdask.runtime.rows import Loaded, PackedRows
 from lshdask.runtime.shards import Shards
-from lshdask.runtime.sweeps import Sweep
+from lshdask.runtime.sweeps import Delivery, Sweep
 from lshdask.store.layout import checksum
 
 _MOST_DEALT = 2**28  # bytes that one task deals
@@ -141,7 +140,7 @@ class Rounds:
         self._progress = progress
         self._scratch = scratch
 
-    def deliveries(self, done: np.ndarray, stage: str) -> Iterator[Delivery]:
+    def deliveries(self, done: np.ndarray, stage: str) -> Generator[Delivery, None, None]:
         """Yield each batch that is not `done`, once all of its tasks are."""
         is_left = ~done.reshape(self._estimator.rounds, -1)
         rounds = np.flatnonzero(is_left.any(1)).tolist()
@@ -152,7 +151,9 @@ class Rounds:
             f"scratch space in {redact(self._scratch.rpartition('/')[0])}"
         )
         # A round counts each row twice: when it is dealt, and when it is joined.
-        self._progress.stage(stage, 2 * len(rounds) * len(self._shuffle.join.rows))
+        round_work = 2 * len(self._shuffle.join.rows)
+        done_rounds = len(is_left) - len(rounds)
+        self._progress.stage(stage, len(is_left) * round_work, done_rounds * round_work)
         with self._cluster.demand() as show_demand:
             show_demand(self._estimator.parts)
             for round in rounds:

@@ -1,7 +1,7 @@
 """A sweep is one join, by one method, into one reduction. This cuts it into tasks."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,19 @@ from lshdask.runtime.joins import Batch, CrossJoin, Join, SelfJoin, Side, query_
 from lshdask.runtime.reductions import Reduction
 from lshdask.runtime.rows import ScatteredRows
 from lshdask.runtime.shards import Method
-from lshdask.runtime.tasks import WHOLE, Assignment, Parts
+from lshdask.runtime.tasks import Assignment, Parts
 
 _BATCHES = 48  # at least about this many, so that workers finish together and little is redone
 _MOST_QUERIES = 256 * BLOCK  # in a batch, unless one block has more
 _MOST_SENT = 2**25  # bytes in a batch of queries that the client holds
 _BATCHES_PER_TASK = 4.5  # of full size; a task hashes its queries once for all of its shards
+
+
+class Delivery(NamedTuple):
+    """What some batches gave."""
+
+    batches: list[Batch]
+    parts: Any  # as their sweep's `merged` takes them
 
 
 class Sweep:
@@ -92,20 +99,9 @@ class Sweep:
             shard_radii=self._shard_radii(shards),
         )
 
-    def part_bytes(self, batch: Batch) -> dict[range, float]:
-        """The size of each part that a batch gives. One that is not per row has an unknown size."""
-        if not self.reduction.per_row:
-            return {WHOLE: 0}
-        spans = [self._query_lines(batch), *self._shard_lines([batch.shard]).values()]
-        return {lines: len(lines) * self._line_bytes for lines in spans if lines is not None}
-
-    @property
-    def total_bytes(self) -> float:
-        return self._lines * self._line_bytes if self.reduction.per_row else 0
-
     @cached_property
     def _line_bytes(self) -> float:
-        return self.reduction.empty(1).nbytes
+        return self.reduction.empty(1).nbytes if self.reduction.per_row else 0
 
     def _lay_out_total(self) -> tuple[dict[Side, int], int]:
         """The first line of each side that has lines in the total, and the number of all."""
@@ -150,7 +146,11 @@ class Sweep:
         if isinstance(self.join, SelfJoin):
             meetings /= 2
         even = meetings * query_work(self._estimator) / _BATCHES
-        return float(np.clip(even, costs.SHORTEST_BATCH, costs.LONGEST_BATCH))
+        # A batch that returns a line for each row of its shard must be long enough to pay for that.
+        returned = self._estimator.question.shard_rows if Side.ROW in self._first_line else 0
+        paying = costs.RETURNED_BYTE * returned * self._line_bytes
+        longest = np.clip(paying, costs.USUAL_BATCH, costs.LONGEST_BATCH)
+        return float(np.clip(even, costs.SHORTEST_BATCH, longest))
 
     @cached_property
     def _batch_size(self) -> int:

@@ -108,15 +108,6 @@ def meet(
     return gathering.parts()
 
 
-def merge(reduction: Reduction, results: list[Parts]) -> Parts:
-    """Several tasks' results as one."""
-    merged: Parts = {}
-    for parts in results:
-        for lines, part in parts.items():
-            merged[lines] = reduction.merge(merged[lines], part) if lines in merged else part
-    return merged
-
-
 def _shard(assignment: Assignment, inputs: ShardInputs) -> Shard:
     number, loaded, tables = inputs
     tables = tables or [None] * assignment.estimator.groups
@@ -226,14 +217,14 @@ class _RowParts:
             self._query_part[block.positions] = block_part
 
     def parts(self) -> Parts:
-        results: list[Parts] = []
+        parts: Parts = {}
         if self._assignment.query_lines is not None:
-            results.append({self._assignment.query_lines: self._query_part})
+            parts[self._assignment.query_lines] = self._query_part
         for shard in self._shards:
             lines = self._assignment.shard_lines[shard.number]
             part = self._shard_parts[shard.number]
             if len(part) < len(lines):
                 loaded_part, part = part, self._reduction.empty(len(lines))
                 part[shard.positions] = loaded_part
-            results.append({lines: part})
-        return merge(self._reduction, results)
+            parts[lines] = self._reduction.merge(parts[lines], part) if lines in parts else part
+        return parts

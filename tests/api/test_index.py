@@ -278,7 +278,7 @@ def test_tables_stay_warm_between_calls(ingest, monkeypatch):
     submit = distributed.Client.submit
 
     def watched(self, function, *args, **options):
-        built.append(function.__name__)
+        built.append(options["key"].partition("-")[0])
         return submit(self, function, *args, **options)
 
     index.count("1", angle=55, method="scan")

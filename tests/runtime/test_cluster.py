@@ -27,8 +27,7 @@ from helpers import LSHDASK, ROOT, clustered, command
 
 import lshdask
 from lshdask.nightly_job.settings import Job
-from lshdask.runtime import ingesting, partials, tasks
-from lshdask.runtime.partials import Partials
+from lshdask.runtime import ingesting, tasks
 
 CLUSTER = ROOT / "cluster"
 QUESTION = ["--angle", "55", "--method", "scan"]
@@ -128,9 +127,8 @@ Writer.hand_over = hand_over
 """
 
 
-def test_a_worker_may_die_while_it_ingests_or_holds_sums(job, port, tmp_path, monkeypatch):
+def test_a_worker_may_die_while_it_ingests(job, port, tmp_path, monkeypatch):
     monkeypatch.setattr(ingesting, "read_source", None)  # so that the client cannot stand in
-    monkeypatch.setattr(partials, "_DELIVERIES", 0)
     source = da.from_array(clustered(16_000), (3000, -1))
     with cluster(port, tmp_path) as (client, workers, start), ThreadPoolExecutor() as pool:
         client.run(exec, HELD_UP, {})
@@ -141,23 +139,7 @@ def test_a_worker_may_die_while_it_ingests_or_holds_sums(job, port, tmp_path, mo
         with made.result(200) as index:
             facts = job[1].attrs["lshdask"]
             assert lshdask.info(tmp_path / "s")["fingerprint"] == facts["fingerprint"]
-            client.wait_for_workers(2, timeout=120)
-            client.run(exec, SLOWLY, {})
-            holds, add = [], Partials.add
-
-            def kill_a_holder(partials, task, worker_is_idle):
-                add(partials, task, worker_is_idle)
-                if not partials._sweep.total_bytes:  # it is the pilot's sweep
-                    return
-                holds.append(task.address)
-                if holds.count(task.address) == 3 and not partials.fetched and killed == []:
-                    killed.append(client.run(os.getpid, workers=[task.address])[task.address])
-                    os.kill(killed[0], signal.SIGKILL)
-
-            killed = []
-            monkeypatch.setattr(Partials, "add", kill_a_holder)
             assert index.score(angle=55, method="scan").equals(job[1])
-            assert killed
 
 
 def test_an_adaptive_cluster_grows_from_nothing(job, monkeypatch):

@@ -1,9 +1,12 @@
 """If one of these fails, Dask has changed: mend runtime/dask_internals.py."""
 
+import os
+import platform
 import subprocess
 import sys
 
 import dask
+import pytest
 from clusters import until
 from distributed.batched import BatchedSend
 
@@ -61,3 +64,24 @@ with lshdask.ingest(numpy.eye(3)) as index:
 def test_the_embedded_cluster_opens_no_port_and_reaches_for_no_host():
     done = subprocess.run([sys.executable, "-c", WATCHED], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("[1.0, 1.0, 1.0] []\n", "")
+
+
+FAULTS = """
+import numpy, resource
+from lshdask.runtime.dask_internals import reusing_freed_memory
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        numpy.ones(2**17)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+print(reusing_freed_memory(faults), faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_task_reuses_freed_memory_and_the_worker_gets_its_setting_back():
+    nannys = dask.config.get("distributed.nanny.pre-spawn-environ")
+    env = os.environ | {name: str(value) for name, value in nannys.items()}
+    done = subprocess.run([sys.executable, "-c", FAULTS], capture_output=True, text=True, env=env)
+    in_a_task, afterwards = map(int, done.stdout.split())
+    assert 10 * in_a_task < afterwards
