@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.core.metrics import METRICS, Rows
-from lshdask.core.options import Options, Ranges
-from lshdask.methods import registry
-from lshdask.methods.estimator import Estimator, Question
-from lshdask.methods.median_of_means import median_of_means
-from lshdask.operations.counting import Counts
+from lshdask import methods
+from lshdask.commands.score.counts import Counts
+from lshdask.metrics import METRICS, Ranges, Rows
+from lshdask.options import Options
 from lshdask.runtime import tasks
 from lshdask.runtime.joins import Batch
 from lshdask.runtime.rows import Loaded
+from lshdask.search.estimator import Estimator, Question
+from lshdask.search.intervals import median_of_means
 
 
 def shard_sums(method: Estimator, rows: Rows, tables: list[Any], queries: Rows) -> np.ndarray:
@@ -43,7 +43,7 @@ class OneShard:
         return self.rows.take(np.searchsorted(self.rows.ids, ids))
 
     def method(self, **options: Any) -> Any:
-        return registry.configure(self.question, Options(**options))
+        return methods.configure(self.question, Options(**options))
 
     def build(self, method: Estimator, draw: int) -> list[Any]:
         if method.shares_planes:  # so another shard's number would not give another draw

@@ -19,17 +19,17 @@ from matplotlib.figure import Figure
 
 import lshdask
 from jobs.one_shard import OneShard
-from lshdask.cli import guarded, printing
-from lshdask.core.errors import InputError
-from lshdask.core.metrics import Rows
-from lshdask.core.progress import Progress
-from lshdask.hashing.family import Projected
-from lshdask.methods.paper.bounds import distance_probability
-from lshdask.methods.paper.counts_matrices import Buckets, addresses, build_buckets
-from lshdask.methods.paper.tables import Hashed
+from lshdask.cli import guarded
+from lshdask.cli.calls import print_table
+from lshdask.errors import InputError
+from lshdask.hashing.families import Projected
+from lshdask.metrics import Rows
+from lshdask.paper.bounds import distance_probability
+from lshdask.paper.table_method import Buckets, Hashed, addresses, build_buckets
+from lshdask.progress import Progress
+from lshdask.readers.blocks import Reading
 from lshdask.report.plots import label_keys
-from lshdask.sources.blocks import Reading
-from lshdask.store.copying import read_source
+from lshdask.store.provenance import read_source
 
 TABLES = (1, 5, 10, 20, 30, 40)
 BUDGETS = (1000, 5000)
@@ -191,7 +191,7 @@ def redraw(source: str, words: list[str], angle: float, trials: int, output: Pat
     if exact["count"].isna().any() or trials < 1:
         raise InputError("the experiments need at least one trial, and words with nonzero vectors")
     words, shard = exact["key"].tolist(), OneShard(vectors, angle)
-    printing.table(exact[["key", "count"]].assign(percent=100 * exact["count"] / len(vectors)))
+    print_table(exact[["key", "count"]].assign(percent=100 * exact["count"] / len(vectors)))
 
     experiment, records = Experiment(shard, shard.queries(exact["row"].to_numpy()), angle), []
     with Progress(None) as progress:

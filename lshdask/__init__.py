@@ -9,8 +9,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lshdask.core.errors import InputError, LshdaskError, LshdaskWarning
-from lshdask.core.version import VERSION
+from lshdask.errors import InputError, LshdaskError, LshdaskWarning
+from lshdask.version import VERSION
 
 __version__ = VERSION
 __all__ = [
@@ -27,25 +27,18 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from lshdask.api.index import Index
-    from lshdask.api.stores import info, ingest, open
-    from lshdask.methods.paper import bounds
-    from lshdask.nightly_job.run import nightly
-    from lshdask.report.writing import write_report
+    from lshdask.index import Index, info, ingest, open
+    from lshdask.nightly_job.night import nightly
+    from lshdask.paper import bounds
+    from lshdask.report import write_report
 else:
     # Loaded on first use, so that `lshdask --help` does not wait for Dask and Numba.
-    _HOMES = {
-        "Index": "api.index",
-        "info": "api.stores",
-        "ingest": "api.stores",
-        "nightly": "nightly_job.run",
-        "open": "api.stores",
-        "write_report": "report.writing",
-    }
+    _HOMES = dict.fromkeys(("Index", "info", "ingest", "open"), "index")
+    _HOMES |= {"nightly": "nightly_job.night", "write_report": "report"}
 
     def __getattr__(name: str) -> Any:
         if name == "bounds":
-            return import_module("lshdask.methods.paper.bounds")
+            return import_module("lshdask.paper.bounds")
         if name in _HOMES:
             return getattr(import_module(f"lshdask.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'lshdask' has no attribute {name!r}")

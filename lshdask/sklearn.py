@@ -15,9 +15,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_matrix, issparse
 
-from lshdask.api.stores import ingest
-from lshdask.core.errors import InputError, extra, listing
-from lshdask.core.options import whole
+from lshdask.errors import InputError, extra, listing
+from lshdask.index import ingest
+from lshdask.options import whole
 
 extra("sklearn", "sklearn")
 
@@ -65,12 +65,12 @@ class _GraphTransformer(
         is_fitted_table = _are_equal(rows, self._fitted_rows)
         asking = {"include_self": True} if is_fitted_table else {"queries": rows}
         search = {"method": self.method, "recall": self.recall, "seed": self.seed}
-        options: dict[str, Any] = asking | search | self._extent(is_fitted_table)
+        options = {**asking, **search, **self._extent(is_fitted_table)}
         with ingest(self._fitted_rows, metric=_SEARCHED[self.metric], progress=False) as index:
-            graph = index.graph(progress=False, **options)
+            graph = index.graph(progress=False, **options)  # type: ignore[arg-type]
         return self._finished(graph)
 
-    def _extent(self, is_fitted_table: bool) -> dict[str, Any]:
+    def _extent(self, is_fitted_table: bool) -> dict[str, float]:
         """The keyword of `Index.graph` that says which rows are neighbours."""
         raise NotImplementedError
 
@@ -152,7 +152,7 @@ class KNeighborsTransformer(_GraphTransformer):
         neighbours = whole("n_neighbors", self.n_neighbors)
         return neighbours + 1 if self.mode == "distance" else neighbours
 
-    def _extent(self, is_fitted_table: bool) -> dict[str, Any]:
+    def _extent(self, is_fitted_table: bool) -> dict[str, float]:
         if self._entries > self.n_samples_fit_:
             raise InputError(
                 f"n_neighbors={self.n_neighbors} needs {self._entries} fitted rows in the mode "
@@ -199,7 +199,7 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         self.recall = recall
         self.seed = seed
 
-    def _extent(self, is_fitted_table: bool) -> dict[str, Any]:
+    def _extent(self, is_fitted_table: bool) -> dict[str, float]:
         if self.metric == "angle":
             return {"angle": self.radius}
         if self.metric == "cosine":

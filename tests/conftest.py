@@ -4,6 +4,7 @@ import uuid
 
 import fsspec
 import pytest
+from helpers import lines_of
 from hypothesis import HealthCheck, settings
 
 import lshdask
@@ -61,6 +62,18 @@ def cli(capsys, tmp_path, monkeypatch):
         except SystemExit as stop:
             code = stop.code
         return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def info(cli):
+    """What `lshdask info` prints of a result, by the names of its lines."""
+
+    def run(path):
+        code, printed, error = cli("info", path)
+        assert code == 0, error
+        return dict(lines_of(printed))
 
     return run
 

@@ -13,8 +13,8 @@ import pyarrow as pa
 import safetensors.numpy
 from helpers import clustered
 
-from lshdask.sources import reading as sources
-from lshdask.sources.blocks import Reading
+from lshdask.readers import reading as sources
+from lshdask.readers.blocks import Reading
 
 KEYS = ["the", "naïve", "null", "NaN", "007", "2.5", '"', "#", ",", "=A1", "<i>", "N/A", "a\xa0b"]
 KEYS += [f"w{i}" for i in range(len(KEYS), 50)]

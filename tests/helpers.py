@@ -1,5 +1,6 @@
 """Data, true counts worked out by SciPy, and the estimators without Dask."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,16 +11,16 @@ from scipy.spatial.distance import cdist
 
 import lshdask
 from jobs.one_shard import shard_sums
-from lshdask.core.metrics import METRICS
-from lshdask.core.options import Options, Ranges
-from lshdask.core.progress import Progress
+from lshdask import methods
 from lshdask.hashing import family_name
-from lshdask.methods import registry
-from lshdask.methods.estimator import Question
-from lshdask.methods.median_of_means import median_of_means
+from lshdask.metrics import METRICS, Ranges
+from lshdask.options import Options
+from lshdask.progress import Progress
 from lshdask.runtime import tasks
 from lshdask.runtime.fanout import FanOut
 from lshdask.runtime.rows import Loaded
+from lshdask.search.estimator import Question
+from lshdask.search.intervals import median_of_means
 
 ROOT = Path(__file__).parents[1]
 LSHDASK = [sys.executable, "-m", "lshdask"]
@@ -134,7 +135,7 @@ def totals_over_seeds(vectors, span, metric="angle", shards=1, seeds=24, adjust=
     ratios = []
     for seed in range(seeds):
         asked = question(vectors, span, metric, shards, seed, options.get("family"))
-        estimator = registry.configure(asked, Options(**options))
+        estimator = methods.configure(asked, Options(**options))
         estimator = adjust(estimator) if adjust else estimator
         ratios.append(estimate(estimator, rows, rows.take(slice(200))).sum() / truth.sum())
     return np.array(ratios)
@@ -168,3 +169,8 @@ def turned(vectors, towards, degrees):
     """Each unit vector, turned by an angle towards another."""
     aside = unit(towards - (towards * vectors).sum(1, keepdims=True) * vectors)
     return unit(np.cos(np.radians(degrees)) * vectors + np.sin(np.radians(degrees)) * aside)
+
+
+def lines_of(printed):
+    """What a command printed, as (name, text)."""
+    return [(*re.split(r"(?<=\S)  +", line, maxsplit=1), "")[:2] for line in printed.splitlines()]

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshdask.methods.estimator import ONE, Question
-from lshdask.methods.nearest import remeasured
-from lshdask.operations.run import Run
-from lshdask.runtime.joins import SelfJoin
-from lshdask.runtime.reductions import Reduction
+from lshdask.commands.run import Run
+from lshdask.runtime.joins import Reduction, SelfJoin
 from lshdask.runtime.rows import RowSet
+from lshdask.search.estimator import ONE, Question
+from lshdask.search.nearest import remeasured
 
 
 @dataclass(frozen=True)

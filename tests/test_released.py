@@ -1,4 +1,4 @@
-"""What commit aa0dec6 promised, and what an installed wheel offers. These lists only ever grow."""
+"""What the releases promised and stored, and what an installed wheel offers. Lists only grow."""
 
 import inspect
 import json
@@ -10,6 +10,8 @@ import sys
 import sysconfig
 import venv
 
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from helpers import ROOT
 
@@ -69,7 +71,7 @@ def test_each_function_takes_what_it_took(name):
 @pytest.mark.parametrize("command", FLAGS)
 def test_each_command_takes_what_it_took(cli, command):
     flags = {n if n[0] == "-" else "--" + n.replace("_", "-") for n in FLAGS[command].split()}
-    assert flags <= set(re.findall(r"(?<![\w-])--?[\w-]+", cli(command, "--help")[1]))
+    assert flags <= set(re.findall(r"(?<![\w-])--?[\w-]+", cli(command, "--help-all")[1]))
 
 
 def test_the_other_names_and_the_columns(ingest):
@@ -86,6 +88,62 @@ def test_the_other_names_and_the_columns(ingest):
     assert list(index.neighbors("0", k=1)) == ["query", "key", "row", "distance", "query_row"]
     assert set(FACTS.split()) <= set(table.attrs["lshdask"])
     assert set(AUDIT.split()) <= set(table.attrs["lshdask"]["audit"])
+
+
+RELEASED = ROOT / "tests/released"
+RESULTS = sorted(set(RELEASED.rglob("*.parquet")) - set(RELEASED.rglob("table.parquet")))
+
+
+def has_all_of(found, stored):
+    """Whether JSON holds all that was stored. It may have more."""
+    if isinstance(stored, dict):
+        return all(has_all_of(found[name], value) for name, value in stored.items())
+    if isinstance(stored, list):
+        return len(found) == len(stored) and all(map(has_all_of, found, stored))
+    return found == stored
+
+
+@pytest.mark.parametrize("path", RESULTS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_released_result_opens_whole(cli, info, path):
+    stored = json.loads(pq.read_schema(path).metadata[b"lshdask"])
+    assert has_all_of(lshdask.info(path), stored)
+    assert stored["command"] in info(path)["Kind"]
+    if stored["command"] in ("score", "knn", "pairs", "dedupe"):
+        assert cli("report", path, "-o", "page.html") == (0, "", "")
+
+
+def test_a_released_store_gives_its_results_counts_and_serves_an_update(client):
+    folder = RELEASED / "8397e2f"
+    earlier = folder / "exact.parquet"
+    table = pd.read_parquet(folder / "table.parquet")
+    with lshdask.open(folder / "store.zarr", client=client) as index:
+        assert index.score(angle=40, method="exact")["count"].equals(
+            pd.read_parquet(earlier)["count"]
+        )
+        assert index.count(table[:2], angle=40)["key"].tolist() == table["text"][:2].tolist()
+        assert index.sample(n=10, scores=earlier)["keep"].sum() == 10
+    with lshdask.ingest(table[3:], client=client) as index:
+        updated = index.score(
+            previous=earlier, previous_store=folder / "store.zarr", method="exact"
+        )
+        assert updated.attrs["lshdask"]["update"]["removed"] == 3
+        assert updated["count"].equals(index.score(angle=40, method="exact")["count"])
+
+
+def test_a_released_jobs_rejected_night_is_accepted_and_the_next_follows(cli, tmp_path):
+    shutil.copytree(RELEASED / "8397e2f/nightly", tmp_path / "out")
+    runs = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("out/runs/*/run.json"))]
+    assert [run["verdict"] for run in runs] == ["passed", "passed", "rejected"]
+    pd.read_parquet(RELEASED / "8397e2f/table.parquet")[:198].to_parquet("table.parquet")
+    settings = 'score.angle = 40\nscore.columns = ["kind"]'
+    (tmp_path / "job.toml").write_text(f'source = "table.parquet"\nfolder = "out"\n{settings}')
+    assert cli("nightly", "job.toml", "--accept")[0] == 0
+    accepted = json.loads((tmp_path / "out/latest.json").read_text())
+    changed = {name: accepted[name] for name in ("status", "verdict", "summary")}
+    assert has_all_of(accepted, runs[-1] | changed)
+    record = lshdask.nightly("job.toml")
+    assert (record["against"], record["update"]["removed"]) == (runs[-1]["run"], 2)
+    assert [night["run"] for night in record["history"][:-1]] == [run["run"] for run in runs]
 
 
 @pytest.fixture(scope="module")

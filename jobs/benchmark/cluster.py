@@ -18,8 +18,8 @@ from distributed import Client, LocalCluster
 from jobs.benchmark.data import Data, Setting, unit
 from jobs.benchmark.figures import Table, gigabytes, percent, ratio
 from jobs.benchmark.measure import LSHDASK, compile_kernels, estimator_of, run, score
-from lshdask.runtime import memory as planned
-from lshdask.runtime.roster import Worker
+from lshdask.runtime import workers as planned
+from lshdask.runtime.workers import Worker
 
 LOOPBACK = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 _PARTS = 40

@@ -13,14 +13,12 @@ from threadpoolctl import threadpool_limits
 from jobs.benchmark.data import Setting
 from jobs.benchmark.figures import Table
 from jobs.benchmark.measure import timed
-from lshdask.core.metrics import METRICS, Rows
-from lshdask.core.options import Ranges
 from lshdask.cpu import costs as model
-from lshdask.hashing.byte_planes import BytePlanes
-from lshdask.hashing.projections import ACHash, Dense, DHHash
-from lshdask.methods.candidates import TILE
-from lshdask.methods.codes import Coder, largest
-from lshdask.methods.estimator import (
+from lshdask.hashing.projections import ACHash, BytePlanes, Dense, DHHash
+from lshdask.metrics import METRICS, Ranges, Rows
+from lshdask.paper.table_method import Marks
+from lshdask.search.codes import TILE, Coder, largest
+from lshdask.search.estimator import (
     BLOCK,
     EVERYTHING,
     Fitting,
@@ -30,9 +28,8 @@ from lshdask.methods.estimator import (
     credit,
     keep_near,
 )
-from lshdask.methods.exact import Exact
-from lshdask.methods.paper.marks import Marks
-from lshdask.methods.scan.estimator import Scan
+from lshdask.search.exact import Exact
+from lshdask.search.scan.method import Scan
 
 Fitted = Iterator[tuple[str, float]]  # a constant's name in cpu/costs.py, and its value here
 

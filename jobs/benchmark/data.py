@@ -11,9 +11,9 @@ import numpy as np
 
 from jobs.benchmark import texts
 from lshdask import InputError
-from lshdask.core.files import replacing
-from lshdask.sources.blocks import Reading
-from lshdask.store.copying import read_source
+from lshdask.files import replacing
+from lshdask.readers.blocks import Reading
+from lshdask.store.provenance import read_source
 
 HUB = {
     "minilm": "hf://sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",

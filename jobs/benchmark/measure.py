@@ -17,10 +17,9 @@ import psutil
 import lshdask
 from jobs.benchmark.data import CHECKED, Data
 from jobs.benchmark.figures import percent
-from lshdask.core.metrics import METRICS
-from lshdask.core.options import Ranges
-from lshdask.methods.estimator import Estimator, Question
-from lshdask.methods.registry import METHODS
+from lshdask.methods import METHODS
+from lshdask.metrics import METRICS, Ranges
+from lshdask.search.estimator import Estimator, Question
 
 LSHDASK = [sys.executable, "-m", "lshdask"]
 

@@ -11,9 +11,9 @@ from jobs.benchmark.figures import Measured, Table, gigabytes, number
 from jobs.benchmark.measure import judged, timed
 from jobs.one_shard import OneShard
 from lshdask.hashing.projections import PROJECTIONS
-from lshdask.methods.estimator import BLOCK
-from lshdask.methods.paper.counts_matrices import addresses
-from lshdask.methods.paper.hamming_sampler import pool_sizes
+from lshdask.paper.lsh_count import pool_sizes
+from lshdask.paper.table_method import addresses
+from lshdask.search.estimator import BLOCK
 from lshdask.store.writer import default_shard_rows
 
 _SEEDS = 6

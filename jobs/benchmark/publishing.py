@@ -31,7 +31,7 @@ from jobs.benchmark import (
 from jobs.benchmark.data import Setting
 from jobs.benchmark.figures import Measured, Table, markdown_head, markdown_row
 from lshdask import InputError
-from lshdask.cpu.features import has_feature
+from lshdask.cpu.hardware import has_feature
 
 Tables = dict[str, list[dict[str, Any]]]  # the rows of each, by its name
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import dask
 import numpy as np
@@ -19,18 +19,17 @@ from jobs.benchmark.cluster import LOOPBACK
 from jobs.benchmark.data import Setting
 from jobs.benchmark.figures import Table, gigabytes
 from jobs.benchmark.measure import compile_kernels, estimator_of, score
-from lshdask.core.progress import Progress
-from lshdask.methods.estimator import Estimator
-from lshdask.operations.counting import Counts
-from lshdask.runtime import roster, tasks
+from lshdask.commands.score.counts import Counts
+from lshdask.progress import Progress
+from lshdask.runtime import tasks, workers
 from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.driver import Driver
 from lshdask.runtime.joins import SelfJoin
-from lshdask.runtime.memory import stored_shard_rows
-from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import PackedRows, RowSet
 from lshdask.runtime.shards import Method, Shards
 from lshdask.runtime.sweeps import Sweep
+from lshdask.runtime.workers import Worker, stored_shard_rows
+from lshdask.search.estimator import Estimator
 from lshdask.store.reader import Store
 from lshdask.store.writer import default_shard_rows
 
@@ -72,7 +71,7 @@ def _with_memory(address: str, threads: int, memory: float) -> Worker:
 
 def _sweep(method: Estimator) -> Sweep:
     question = method.question
-    store = Store("", "", question.rows, question.dimensions, False, 1, question.shard_rows, {})
+    store = Store("", "", question.rows, question.dimensions, False, 1, question.shard_rows, Mock())
     return Sweep(SelfJoin(RowSet.all(store)), Method(method), Counts.by(method))
 
 
@@ -96,7 +95,7 @@ def simulation(setting: Setting) -> None:
     with dask.config.set(_QUIET), ExitStack() as stack:
         stack.enter_context(patch.multiple(tasks, **fakes))  # type: ignore[call-overload]
         # A real limit would make Dask pause them all, as they share one process.
-        stack.enter_context(patch.object(roster, "Worker", _with_memory))
+        stack.enter_context(patch.object(workers, "Worker", _with_memory))
         local = LocalCluster(
             n_workers=_WORKERS,
             threads_per_worker=1,

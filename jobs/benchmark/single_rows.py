@@ -9,7 +9,7 @@ import numpy as np
 from jobs.benchmark.data import Data, Setting
 from jobs.benchmark.figures import Table, number, percent
 from jobs.benchmark.measure import score
-from lshdask.methods.estimator import DENSE
+from lshdask.search.estimator import DENSE
 
 _TOP = 100
 

@@ -15,7 +15,7 @@ import lshdask
 from jobs.benchmark.data import Data, Setting, unit
 from jobs.benchmark.figures import Table, duration
 from jobs.benchmark.measure import LSHDASK, accuracy, compile_kernels, run
-from lshdask.nightly_job.run import Rejected
+from lshdask.nightly_job.night import Rejected
 
 _NIGHTS = 30
 _CALM_ROWS = 60_000

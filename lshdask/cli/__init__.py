@@ -13,9 +13,9 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from lshdask.cli.arguments import parse
-from lshdask.core.errors import InputError, LshdaskError, LshdaskWarning, printable, redact
-from lshdask.core.interrupts import interruptible
+from lshdask.cli.flags import parse
+from lshdask.errors import InputError, LshdaskError, LshdaskWarning, printable, redact
+from lshdask.progress import interruptible
 
 
 def run() -> int:
@@ -38,21 +38,19 @@ def main(argv: list[str] | None = None) -> int:
     args = parse(argv)
 
     def work() -> int:
-        if "lshdask.cli.commands" not in sys.modules:
-            _load(counting=args.command not in ("info", "report"))
-        getattr(import_module("lshdask.cli.commands"), args.command)(args)
+        if "lshdask.cli.calls" not in sys.modules:
+            _load()
+        import_module("lshdask.cli.calls").call(args)
         return 0
 
     return guarded(work)
 
 
-def _load(counting: bool) -> None:
+def _load() -> None:
     """Imports make many objects and no garbage; not looking through them saves most of a second."""
     gc.disable()
     try:
-        import_module("lshdask.cli.commands")
-        if counting:
-            import_module("lshdask.api.index")
+        import_module("lshdask.cli.calls")
         gc.freeze()
     finally:
         gc.enable()

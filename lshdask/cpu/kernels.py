@@ -1,68 +1,62 @@
-"""Compile functions with Numba, and keep their machine code from one run to the next.
+"""Compile functions with Numba."""
 
-Numba's own cache looks only at the file that defines a function, though the machine code also
-holds the helpers and constants that the file imports. It also finds code through an index, which
-a failed write can leave pointing at code of an earlier version. Here there is no index. Each piece
-of code has one file, whose name holds digests of all that the code was made from.
-"""
-
-import hashlib
-import inspect
-import os
-import pickle
-import re
-import sys
 import time
-import uuid
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from functools import cache, partial
-from pathlib import Path
+from contextlib import suppress
+from functools import wraps
 from typing import Any
 
-import llvmlite
 import numba
-import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
-from lshdask.cpu.features import has_sdot
+from lshdask.errors import LshdaskError
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _PLAIN_SECONDS = 0.25  # of running a twin: about half of what a small kernel takes to compile
-_DIGEST_LENGTH = 20
-_LONGEST_COMPILE = 120  # seconds to wait for another process
-_PACKAGE = Path(__file__).parents[1]
-# A module of this package, and the names taken from it. Parsing the files would slow every start.
-_IMPORT = re.compile(
-    r"^[ \t]*(?:from|import) lshdask([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE
-)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, release the GIL, and cache the code where a folder is writable.
+    """Compile on first use, release the GIL, and cache the code if that can be done.
 
     Numba compiles whatever NumPy a kernel calls, too. Assigning one array to another takes it
     three seconds, so kernels copy in loops.
     """
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):
-        compiled._cache = _KernelCache(function)  # what `cache=True` does, with Numba's own class
-        compiled.compile = partial(_compile_once, compiled.compile, compiled._cache._cache_file)
+    compiled = _jit(function, nogil=True)
+    compiled.code_files = None
+    with suppress(Exception):  # no folder is writable, or Numba's private classes have changed
+        from lshdask.cpu.kernel_cache import attach
+
+        compiled.code_files = attach(compiled, function)
     return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper for inner loops. It may not create or return an array, so counts no references."""
+    return _jit(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return numba.njit(**options, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+    @wraps(function)
+    def refuse(*_: object) -> None:
+        raise LshdaskError(
+            "NUMBA_DISABLE_JIT is set, but lshdask's kernels use vector instructions that only "
+            "compiled code has; unset it for this process and its workers"
+        )
+
+    return refuse
 
 
 def is_compiled(compiled: Any) -> bool:
     """Whether a kernel has code in this process, or in the cache."""
-    return bool(compiled.overloads) or (is_cached(compiled) and compiled._cache._cache_file.exist())
+    in_this_process = bool(getattr(compiled, "signatures", None))
+    return in_this_process or (is_cached(compiled) and compiled.code_files.exist())
 
 
 def is_cached(compiled: Any) -> bool:
     """Whether a kernel has a folder to keep its code in."""
-    return isinstance(compiled._cache, _KernelCache)
+    return compiled.code_files is not None
 
 
 def until_compiled(compiled: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,145 +76,3 @@ def until_compiled(compiled: Callable[..., Any], plain: Callable[..., Any]) -> C
         return result
 
     return either
-
-
-def _compile_once(compile_: Callable[[Any], Any], files: "_CodeFiles", signature: Any) -> Any:
-    """If another process is compiling this kernel, wait for its code."""
-    if files.exist():
-        return compile_(signature)
-    from filelock import FileLock
-
-    with global_compiler_lock, ExitStack() as held:
-        with suppress(OSError, NotImplementedError):  # without the lock, work is only done twice
-            held.enter_context(FileLock(files.lock, timeout=_LONGEST_COMPILE))
-        return compile_(signature)
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper for inner loops. It may not create or return an array, so counts no references."""
-    options: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
-    return numba.njit(**options, **_OPTIONS)(function)
-
-
-def sources_of(module: Path) -> set[Path]:
-    """A module's file, and every file of this package that it imports, directly or not.
-
-    A kernel can name nothing that is defined anywhere else in the package.
-    """
-    found, waiting = {module}, [module]
-    while waiting:
-        fresh = _imported_by(waiting.pop()) - found
-        found |= fresh
-        waiting += fresh
-    return found
-
-
-@cache
-def _source(module: Path) -> str:
-    return module.read_text("utf-8", "replace")
-
-
-@cache
-def _imported_by(module: Path) -> frozenset[Path]:
-    files = []
-    for dotted, names in _IMPORT.findall(_source(module)):
-        place = _PACKAGE.joinpath(*dotted.split("."))
-        if place.is_dir():  # then each name may be a module too
-            files.append(place / "__init__.py")
-            files += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
-            files += [place / name / "__init__.py" for name in re.findall(r"\w+", names)]
-        else:
-            files.append(place.with_suffix(".py"))
-    return frozenset(file for file in files if file.is_file())
-
-
-@cache
-def _edition(module: Path) -> str:
-    """A digest of the source code and the compiler that a module's kernels are made from."""
-    texts = [_source(file) for file in sorted(sources_of(module))]
-    return _digest(numba.__version__, llvmlite.__version__, np.__version__, *texts)
-
-
-@cache
-def _target() -> str:
-    """A digest of what the code is to run on."""
-    cpu = cpu_target.target_context.codegen().magic_tuple()
-    return _digest(repr(cpu), str(has_sdot()), sys.version, os.environ.get("NUMBA_BOUNDSCHECK", ""))
-
-
-def _digest(*texts: str) -> str:
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:_DIGEST_LENGTH]
-
-
-class _CodeFiles:
-    """One function's machine code, in files named `module.function.edition.target.key.nbc`.
-
-    It stands in for Numba's `IndexDataCacheFile`. A `key` is Numba's own: the arguments' types,
-    the CPU's name and features, and the function's bytecode.
-    """
-
-    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self.folder = folder
-        self.module = Path(inspect.getfile(function))
-        self.name = function.__name__
-        # Read on import: after an upgrade, the files no longer hold the code that is running.
-        self.edition = _edition(self.module)
-        self.lock = folder / f"{self.module.stem}.{self.name}.lock"
-
-    def exist(self) -> bool:
-        """Whether there is code of this edition, for this CPU and any arguments."""
-        any_key = "?" * _DIGEST_LENGTH  # which does not match a draft that a killed run has left
-        return any(self.folder.glob(f"{self._prefix()}.{any_key}.nbc"))
-
-    def _prefix(self) -> str:
-        return f"{self.module.stem}.{self.name}.{self.edition}.{_target()}"
-
-    def _path(self, key: Any) -> Path:
-        return self.folder / f"{self._prefix()}.{_digest(repr(key))}.nbc"
-
-    def load(self, key: Any) -> Any:
-        saved_key, code = pickle.loads(self._path(key).read_bytes())
-        return code if saved_key == key else None
-
-    def save(self, key: Any, code: Any) -> None:
-        self._delete_outdated()
-        path = self._path(key)
-        draft = path.with_suffix(f".{uuid.uuid4().hex}.nbc")
-        try:
-            draft.write_bytes(dumps((key, code)))
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        for path in self.folder.glob(f"{self.module.stem}.{self.name}.*.nbc"):
-            path.unlink(missing_ok=True)
-
-    def _delete_outdated(self) -> None:
-        """Delete the code of this module's other editions, and of modules that are gone."""
-        for path in self.folder.glob("*.nb[ci]"):
-            owner = self.module.with_stem(path.name.partition(".")[0])
-            superseded = owner == self.module and self.edition not in path.name
-            if superseded or not owner.exists():
-                with suppress(OSError):
-                    path.unlink()
-
-
-class _KernelCache(FunctionCache):
-    """A cache in the folder that Numba chooses. A damaged file or a full disk costs a compile."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file: Any = _CodeFiles(Path(self.cache_path), function)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own first imports all that it could need to compile, which takes 0.2 s.
-        rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except Exception:  # the file is missing, or damaged, and then unpickling can raise anything
-            return None
-
-    def save_overload(self, *args: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*args)

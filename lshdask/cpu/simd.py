@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lshdask.cpu.features import register_bytes
+from lshdask.cpu.hardware import register_bytes
 from lshdask.cpu.kernels import kernel
 
 CACHE_LINE = 64  # bytes

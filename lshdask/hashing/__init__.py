@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from lshdask.core.errors import InputError
-from lshdask.hashing.family import Family, Projected
-from lshdask.hashing.hyperplanes import Hyperplanes
-from lshdask.hashing.parity import Parity
+from lshdask.errors import InputError
+from lshdask.hashing.families import (
+    BitSampling,
+    Family,
+    Hyperplanes,
+    Parity,
+    Projected,
+    UnarySampling,
+)
 from lshdask.hashing.projections import PROJECTIONS, default_projection
-from lshdask.hashing.sampling import BitSampling, UnarySampling
 
 FAMILIES: dict[str, type[Family]] = {
     "angle": Hyperplanes,

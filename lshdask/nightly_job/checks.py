@@ -1,16 +1,16 @@
-"""The checks of a night's data against that of the published run."""
+"""The checks of a night's data against that of the published run, and its verdict."""
 
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
-from lshdask.core.errors import InputError
-from lshdask.results.changes import Comparison, SharedRange
-from lshdask.results.findings import Findings, rows_text, share_text
-from lshdask.results.score_result import ScoreResult
-from lshdask.results.wording import range_text
+from lshdask.commands.score.changes import Comparison, SharedRange
+from lshdask.commands.score.findings import Findings, rows_text, share_text
+from lshdask.commands.score.score_facts import ScoreResult
+from lshdask.errors import InputError
 
 Limits = dict[str, float]  # of the checks that are switched on
 
@@ -25,9 +25,10 @@ _LEAST_AUDITED = 20  # dense rows in the earlier audit; with fewer, today's may 
 class Measured(NamedTuple):
     value: float  # a check fails if this is over its limit
     text: str
+    is_estimate: bool = False
 
 
-class Outcome(NamedTuple):
+class Outcome(Struct, omit_defaults=True):
     """Its fields are those of a check in `run.json`."""
 
     name: str
@@ -35,6 +36,23 @@ class Outcome(NamedTuple):
     value: float
     limit: float
     text: str
+    estimated: bool = False  # whether the value is from a sample
+
+    @property
+    def value_text(self) -> str:
+        if not self.estimated:
+            return f"{self.value:.1%}"
+        return "under 1%" if self.value < 0.005 else f"about {self.value:.0%}"
+
+
+class Verdict(NamedTuple):
+    """The fields of a record that say whether the run is to be published."""
+
+    verdict: str
+    summary: str
+    reasons: list[str]
+    checks: list[Outcome]
+    unchecked: list[str]
 
 
 def _vectors_changed(findings: Findings) -> Measured | None:
@@ -50,8 +68,8 @@ def _rows_gained(findings: Findings) -> Measured:
 
 
 def _of_the_table(comparison: Comparison, kind: str, rows: int) -> Measured:
-    share = rows / comparison.earlier.rows
-    published = f"{share_text(share)} of the {comparison.earlier.rows:,} that were published"
+    share = rows / len(comparison.earlier)
+    published = f"{share_text(share)} of the {len(comparison.earlier):,} that were published"
     return Measured(share, f"{rows_text(kind, rows)}, {published}")
 
 
@@ -65,9 +83,9 @@ def _zero_vectors(findings: Findings) -> Measured | None:
 
 def _identical_vectors(findings: Findings) -> Measured | None:
     def repeats(result: ScoreResult) -> int | None:
-        """The paper's methods do not look for identical rows, nor did the first release say."""
-        distinct = result.facts.get("distinct")
-        return result.rows - distinct if distinct else None
+        """The paper's methods do not look for identical rows."""
+        distinct = result.score.distinct
+        return len(result) - distinct if distinct else None
 
     return _rise(findings.comparison, repeats, "rows with a vector identical to an earlier row's")
 
@@ -83,9 +101,9 @@ def _rise(
     now, before = count(result), count(earlier)
     if now is None or before is None:
         return None
-    expected = before * max(result.rows / earlier.rows, 1)
-    text = f"{what} went from {before:,} to {now:,}, {share_text(now / result.rows)} of the table"
-    return Measured(max(now - expected, 0) / result.rows, text)
+    expected = before * max(len(result) / len(earlier), 1)
+    text = f"{what} went from {before:,} to {now:,}, {share_text(now / len(result))} of the table"
+    return Measured(max(now - expected, 0) / len(result), text)
 
 
 def _new_cluster(findings: Findings) -> Measured | None:
@@ -97,10 +115,11 @@ def _new_cluster(findings: Findings) -> Measured | None:
     sizes = [
         cluster.rows if cluster.tight else _LOOSE_WEIGHT * cluster.rows for cluster in clusters
     ]
+    is_estimate = any(cluster.is_estimate for cluster in clusters)
     text = clusters[int(np.argmax(sizes))].text
     if len(clusters) > 1:
         text += f" (one of {len(clusters)} new clusters)"
-    return Measured(sum(sizes) / findings.comparison.result.rows, text)
+    return Measured(sum(sizes) / len(findings.comparison.result), text, is_estimate)
 
 
 def _count_shift(findings: Findings) -> Measured | None:
@@ -124,8 +143,8 @@ def _shift_in(comparison: Comparison, shared: SharedRange) -> Measured | None:
     today = np.quantile(now, ranks)
     lowest, then, highest = np.quantile(before, [ranks - _RANK_SLACK, ranks, ranks + _RANK_SLACK])
 
-    growth = result.rows / earlier.rows
-    errors = [each.facts["audit"]["error"] or 0 for each in (result, earlier)]
+    growth = len(result) / len(earlier)
+    errors = [each.score.audit.error or 0 for each in (result, earlier)]
     noise = 1 + math.hypot(*errors)
     lowest = lowest * min(growth, 1) / noise - 1
     highest = highest * max(growth, 1) * noise + 1
@@ -135,7 +154,7 @@ def _shift_in(comparison: Comparison, shared: SharedRange) -> Measured | None:
     # The value is the largest shift. The text names that quantile, unless the median has moved far
     # too, as that is the easiest to read.
     named = 0 if shifts[0] > _CHECKS["count_shift"].default else int(shifts.argmax())
-    span = range_text(result.facts["metric"], shared.span)
+    span = result.facts.range_text(shared.span)
     text = f"the {list(_QUANTILES)[named]} count {span} went from {then[named]:,.0f}"
     return Measured(shifts.max(), f"{text} to {today[named]:,.0f}")
 
@@ -144,14 +163,14 @@ def _empty_audit(findings: Findings) -> Measured | None:
     """1 if some range's audit had no row to measure, though the published one had many."""
     comparison = findings.comparison
     for shared in comparison.ranges:
-        now = comparison.result.facts["audit"]["ranges"][shared.position]
-        before = comparison.earlier.facts["audit"]["ranges"][shared.earlier_position]
-        if not now["dense_rows"] and before["dense_rows"] >= _LEAST_AUDITED:
+        now = comparison.result.score.audit.ranges[shared.position]
+        before = comparison.earlier.score.audit.ranges[shared.earlier_position]
+        if not now.dense_rows and before.dense_rows >= _LEAST_AUDITED:
             text = "the audit had nothing to measure, as none of its rows has a count of 10 or more"
             return Measured(1, text)
     if not comparison.ranges:
         return None
-    measured = comparison.result.facts["audit"]["dense_rows"]
+    measured = comparison.result.score.audit.dense_rows
     return Measured(0, f"the audit measured the error on {measured:,} rows")
 
 
@@ -174,10 +193,10 @@ _CHECKS = {
     "empty_audit": _Check(_empty_audit, 0, is_switch=True),
 }
 NAMES = list(_CHECKS)
-OF_STORES = ("zero_vectors", "vectors_changed", "new_cluster")  # the checks that read vectors
+_OF_STORES = ("zero_vectors", "vectors_changed", "new_cluster")  # the checks that read vectors
 
 
-def parse_limits(given: Mapping[str, Any], where: str) -> Limits:
+def parse_limits(given: Mapping[str, object], where: str) -> Limits:
     """From a job's [checks]: each is a limit, true for the default, or false to switch it off."""
     limits = {}
     for name, check in _CHECKS.items():
@@ -203,11 +222,60 @@ def _checked_limit(name: str, value: Any, where: str) -> float:
     return float(value)
 
 
-def run_checks(findings: Findings, limits: Limits) -> list[Outcome]:
+def _run_checks(findings: Findings, limits: Limits) -> list[Outcome]:
     """The outcomes of the checks that are switched on, and that could be made."""
     outcomes = []
     for name, limit in limits.items():
         if measured := _CHECKS[name].measure(findings):
             value = float(measured.value)
-            outcomes.append(Outcome(name, value <= limit, round(value, 6), limit, measured.text))
+            _, text, is_estimate = measured
+            outcomes.append(
+                Outcome(name, value <= limit, round(value, 6), limit, text, is_estimate)
+            )
     return outcomes
+
+
+def judge(
+    limits: Limits, result: ScoreResult, findings: Findings | None, obstacle: str | None
+) -> Verdict:
+    """`findings` are None if there is no published result to compare with.
+
+    If there should have been one, the `obstacle` says why there is not.
+    """
+    outcomes = _run_checks(findings, limits) if findings else []
+    made = {outcome.name for outcome in outcomes}
+    unchecked = [name for name in limits if name not in made]
+
+    check_reasons = [outcome.text for outcome in outcomes if not outcome.passed]
+    obstacle_reasons = _obstacle_reasons(unchecked, findings, obstacle)
+    audit_reasons = [f"its audit measured {each.measured}" for each in result.score.shortfalls()]
+
+    if check_reasons:
+        failures = f"{len(check_reasons)} of {len(outcomes)} checks failed"
+        verdict, summary = "rejected", f"Rejected: {failures}"
+    elif obstacle_reasons:
+        verdict, summary = "rejected", "Rejected: it could not be checked against the published run"
+    elif audit_reasons:
+        verdict, summary = "rejected", "Rejected: the counts are less accurate than was asked"
+    elif outcomes:
+        verdict, summary = "passed", f"Passed: none of {len(outcomes)} checks failed"
+    elif findings or obstacle:
+        verdict, summary = "passed", "Passed: no check of the data was made"
+    else:
+        verdict, summary = "passed", "Passed: there is no earlier result to check it against"
+
+    reasons = check_reasons + obstacle_reasons + audit_reasons
+    return Verdict(verdict, summary, reasons, outcomes, unchecked)
+
+
+def _obstacle_reasons(
+    unchecked: list[str], findings: Findings | None, obstacle: str | None
+) -> list[str]:
+    """Why some checks could not be made. One that merely does not apply is no reason to reject."""
+    if unchecked and obstacle:
+        return [f"it could not be checked: {obstacle}"]
+    of_stores = ", ".join(name for name in unchecked if name in _OF_STORES)
+    if findings and of_stores:
+        cause = f"a run's store is gone or cannot be read (for {of_stores})"
+        return [f"it could not be checked: {cause}"]
+    return []

@@ -1,5 +1,7 @@
-"""Plots of counts. Only `profile` may touch pyplot, whose state is the user's."""
+"""The plots. Only `profile` may touch pyplot, whose state is the user's."""
 
+import base64
+import io
 from functools import cache
 from typing import Any
 
@@ -8,11 +10,45 @@ import pandas as pd
 from matplotlib import font_manager, ticker
 from matplotlib.figure import Figure
 
-from lshdask.core.errors import printable
-from lshdask.results.files import facts_of
+from lshdask.errors import printable
+from lshdask.results.result import TAG
+
+_BINS = 50
 
 _BLUE, _GREY, _RED = "#2b6cb0", "#718096", "#c53030"
 _DATES = 4  # that label the nights of a history
+
+
+class Histogram:
+    def __init__(self, least: float, most: float) -> None:
+        # NumPy widens a range that is a single point.
+        self.edges = np.histogram_bin_edges([], _BINS, (least, most)).clip(0)
+        self.counts = np.zeros(_BINS, np.int64)
+        self._range = least, most
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Histogram":
+        """Of at least one value."""
+        histogram = cls(values.min(), values.max())
+        histogram.add(values)
+        return histogram
+
+    def add(self, values: np.ndarray) -> None:
+        self.counts += np.histogram(values, _BINS, self._range)[0]
+
+    def picture(self, x_label: str, y_label: str) -> str:
+        """On a log scale, where a few rows can be seen beside a heap of identical ones."""
+        ax = new_axes()
+        ax.stairs(self.counts, self.edges, fill=True, color=_BLUE)
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+        ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+        ax.set(xlabel=x_label, ylabel=y_label, ylim=(0, 2 * max(self.counts.max(), 1)))
+        ax.spines[["top", "right"]].set_visible(False)
+        return picture(ax)
+
+
+def distance_label(metric: str) -> str:
+    return "angle (degrees)" if metric == "angle" else f"{metric} distance"
 
 
 def new_axes() -> Any:
@@ -58,11 +94,9 @@ def against_truth(truth: np.ndarray, records: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def history(nights: list[dict[str, Any]], name: str, label: str, ax: Any) -> Any:
+def history(dates: list[str], values: np.ndarray, rejected: np.ndarray, label: str, ax: Any) -> Any:
     """One figure of each night, oldest first. The line joins only those that were published."""
-    values = np.array([night[name] for night in nights], float)  # with NaN for None
-    rejected = np.array([night["rejected"] for night in nights])
-    places = np.arange(len(nights))
+    places = np.arange(len(dates))
     ax.plot(
         places[~rejected], values[~rejected], "o-", color=_BLUE, markersize=4, label="published"
     )
@@ -73,12 +107,12 @@ def history(nights: list[dict[str, Any]], name: str, label: str, ax: Any) -> Any
         ax.axvspan(place - 0.5, place + 0.5, color=_RED, alpha=0.08, lw=0)
     ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
 
-    dated = np.unique(np.linspace(0, len(nights) - 1, _DATES).round().astype(int))
-    ax.set_xticks(dated, [nights[place]["run"][:10] for place in dated])
+    dated = np.unique(np.linspace(0, len(dates) - 1, _DATES).round().astype(int))
+    ax.set_xticks(dated, [dates[place] for place in dated])
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
     top = 1.1 * max(np.nan_to_num(values).max(), 1)
-    _tidy(ax, "run", label, "").set(ylim=(0, top), xlim=(-0.5, len(nights) - 0.5))
+    _tidy(ax, "run", label, "").set(ylim=(0, top), xlim=(-0.5, len(dates) - 0.5))
     return ax
 
 
@@ -88,7 +122,7 @@ def profile(table: pd.DataFrame, ax: Any = None) -> Any:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
-    metric, lines, keys = facts_of(table)["metric"], [], []
+    metric, lines, keys = table.attrs[TAG]["metric"], [], []
     for (_, key), records in pd.DataFrame(table).groupby(["row", "key"], sort=False):
         records = records.sort_values("distance")
         lines += ax.plot(records["distance"], records["count"])
@@ -96,8 +130,7 @@ def profile(table: pd.DataFrame, ax: Any = None) -> Any:
         ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.25, lw=0)
         keys.append(key)
     label_keys(ax.legend(lines, keys, frameon=False, loc="upper left").get_texts())
-    x = "angle (degrees)" if metric == "angle" else f"{metric} distance"
-    _tidy(ax, x, "rows this near or nearer", "y").set_ylim(bottom=0)
+    _tidy(ax, distance_label(metric), "rows this near or nearer", "y").set_ylim(bottom=0)
     return ax
 
 
@@ -121,3 +154,10 @@ def _family_with(character: str) -> str | None:
         if font.get_char_index(ord(character)):
             return name
     return None
+
+
+def picture(ax: Any) -> str:
+    """As a URL that holds the image."""
+    file = io.BytesIO()
+    ax.figure.savefig(file, format="png", dpi=160, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

@@ -1,47 +1,40 @@
 """What all pages share. Each is one HTML file that needs nothing else."""
 
-import base64
-import io
 import json
-from functools import partial
-from typing import Any
 
 import jinja2
 import numpy as np
 
-from lshdask.core.errors import printable
-from lshdask.core.files import Location, replacing
-from lshdask.core.progress import duration
-from lshdask.results import audits, wording
+from lshdask.commands.summaries import describe_result, own_facts
+from lshdask.errors import printable
+from lshdask.files import replacing
+from lshdask.options import Location
+from lshdask.progress import duration
+from lshdask.results.result import Result
 
 _LONGEST = 200  # characters of a key
 
 
-def render(template: str, output: Location, facts: dict[str, Any], content: dict[str, Any]) -> None:
-    """Write a template that extends `base.html`. It gets the `facts` and the `content`."""
+def render(template: str, output: Location, result: Result, **content: object) -> None:
+    """Write a template that extends `base.html`.
+
+    It gets the result's `facts`, its command's `own`, and the `content`.
+    """
+    facts, own = result.facts, own_facts(result)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     templates.filters |= {"key": key_text, "number": _number, "duration": duration}
-    templates.filters |= {"percent": _percent, "band": audits.band_text}
-    templates.filters["distance"] = partial(wording.distance_text, facts["metric"])
-    templates.filters["short_distance"] = partial(_short_distance, facts["metric"])
-    shared = {
-        "facts": facts,
-        "made": wording.describe(facts),
-        "parameters": _parameters(facts),
-        "shortfalls": audits.shortfalls(facts["audit"]),
-    }
+    templates.filters |= {"percent": _percent, "sentence": _sentence}
+    templates.filters |= {"distance": facts.distance_text, "short_distance": facts.short_distance}
+    # The method's raw parameters have their values as `info --json` prints them.
+    parameters = [(name, json.dumps(value)) for name, value in facts.parameters.items()]
+    shared = {"facts": facts, "own": own, "made": describe_result(result), "parameters": parameters}
     text = templates.get_template(template).render(shared | content)
     with replacing(output) as file:
         file.write(text.encode(errors="replace"))
-
-
-def _parameters(facts: dict[str, Any]) -> wording.Lines:
-    """The method's raw parameters, whichever it has, with values as `info --json` prints them."""
-    return [(name, json.dumps(value)) for name, value in facts["parameters"].items()]
 
 
 def key_text(key: str) -> str:
@@ -56,13 +49,5 @@ def _percent(share: float | None) -> str:
     return "–" if share is None else f"{share:.1%}"
 
 
-def _short_distance(metric: str, distance: float) -> str:
-    if metric != "angle":
-        return f"{distance:.3g}"
-    return f"{distance:.1f}°"
-
-
-def picture(ax: Any) -> str:
-    file = io.BytesIO()
-    ax.figure.savefig(file, format="png", dpi=160, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+def _sentence(text: str) -> str:
+    return printable(text[:1].upper() + text[1:])

@@ -16,13 +16,15 @@ from typing import Any
 from fsspec.core import split_protocol
 from fsspec.utils import glob_translate
 
-from lshdask.core.errors import InputError
-from lshdask.core.files import Location, absolute, files_under, is_local, locate
-from lshdask.sources.folders import lakes
-from lshdask.sources.folders.listing import matches
-from lshdask.sources.reading import describe, is_location
+from lshdask.errors import InputError
+from lshdask.files import absolute, files_under, is_local, locate
+from lshdask.options import Location
+from lshdask.readers import folders
+from lshdask.readers.folders import matches
+from lshdask.readers.reading import describe, is_location
+from lshdask.results.result import Result, is_result
 from lshdask.store import provenance
-from lshdask.store.copying import is_store
+from lshdask.store.provenance import is_store
 from lshdask.store.reader import Store
 
 _SIZES_IN_MEMORY = ("nbytes", "memory_usage", "estimated_size")  # of Arrow, pandas and Polars
@@ -32,7 +34,7 @@ _SIZES_IN_MEMORY = ("nbytes", "memory_usage", "estimated_size")  # of Arrow, pan
 class MadeFrom:
     """Among the inputs, this stands for the store and the sources that a result names."""
 
-    result: object  # its Parquet file or its table; anything else names none
+    result: object  # its Parquet file or its table; or None
 
 
 def check_apart(outputs: Iterable[object], inputs: Iterable[object]) -> None:
@@ -87,22 +89,20 @@ def _origins(location: Location) -> Iterator[Location]:
     """The files that a store was made from; nothing if it is no store."""
     if is_store(location):
         store = Store.open(location)
-        origin = provenance.of_store(store)
-        source = origin.source or store.attributes["source"]
+        origin = provenance.provenance_of(store)
+        source = origin.source or store.about.source
         yield from filter(is_location, (source, origin.reading.keys))
 
 
 def _named_by(result: object) -> list[str]:
     """A result's store, its source, and that of any second table. Sources are named as typed."""
-    from lshdask.results import files, tables  # pandas is slow to import
-
-    if is_location(result):
-        facts = files.read_facts(result)
-    else:
-        facts = getattr(result, "attrs", {}).get(tables.TAG, {})
-    names = [facts.get("store"), facts.get("source")]
-    names += [facts[table].get("source") for table in ("queries", "against") if facts.get(table)]
-    return [name for name in names if name]
+    if result is None:
+        return []
+    opened = Result(result)  # type: ignore[arg-type]
+    facts = opened.facts
+    names = [facts.store, facts.source, facts.asking.source]
+    against = opened.json.get("against", {}).get("source")
+    return [name for name in (*names, against) if name]
 
 
 class _Target:
@@ -118,8 +118,6 @@ class _Target:
         return path is not None and self._is_file(path)
 
     def check_is_new_or_a_result(self, lazy: object) -> None:
-        from lshdask.results.files import is_result  # pandas is slow to import
-
         if self._fs.isfile(self._path) and not is_result(self.location):
             raise InputError(
                 f"the output {self.location} exists and may be an input, as {describe(lazy)} does "
@@ -130,7 +128,7 @@ class _Target:
         path = self._path_of(given)
         if path is None:
             return
-        if is_local(self._fs) and os.path.isfile(path) and lakes.is_table(self._fs, path):
+        if is_local(self._fs) and os.path.isfile(path) and folders.is_table(self._fs, path):
             path = path.rsplit("/", 2)[0]  # from TABLE/metadata/FILE
         if self._is_file(path):
             problem = f"is also an input ({given})"

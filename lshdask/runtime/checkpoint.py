@@ -9,19 +9,24 @@ import posixpath
 import re
 import time
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
+import xxhash
 
-from lshdask.core.errors import warn
-from lshdask.core.files import Location, absolute, locate, replacing
-from lshdask.core.scratch import Claims, remove_unclaimed
-from lshdask.methods.estimator import Estimator, Question
-from lshdask.methods.registry import METHODS
-from lshdask.runtime.records import NPZ_DAMAGE, Records, open_npz
+from lshdask.errors import LshdaskError, warn
+from lshdask.files import Claims, Json, absolute, locate, remove, remove_unclaimed, replacing
+from lshdask.methods import METHODS
+from lshdask.metrics import Metric
+from lshdask.options import Location
+from lshdask.search.estimator import Estimator, Question
+
+NPZ_DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile)
 
 # A release that changes what a batch covers, or how a method draws, needs a new format. A file
 # of any other format is ignored, and removed when the run has finished.
@@ -31,6 +36,81 @@ _LEAST_PAUSE = 1.0  # seconds between saves
 _SAVING_SHARE = 0.02  # of the time, the most that saving may take
 _MOST_HELD = 80e6  # bytes of records that may stay in memory between saves
 _FILE = re.compile(r"(?P<name>(plan|score)-[0-9a-f]{32})\.npz")
+
+
+def digest(*values: Any) -> str:
+    """32 hexadecimal digits that follow from the values' content, alike in every process.
+
+    Dataclasses count with all of their fields, so a new option needs no change here. An object with
+    a `fingerprint`, such as a store, counts as that.
+    """
+    return xxhash.xxh3_128_hexdigest(json.dumps(values, default=_content).encode())
+
+
+def _content(value: Any) -> Any:
+    """What JSON is to write for a value that it does not know."""
+    if isinstance(value, Metric | Enum):
+        return value.name
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        content = np.ascontiguousarray(value).ravel().view(np.uint8).data
+        return [value.dtype.str, value.shape, xxhash.xxh3_128_hexdigest(content)]
+    if hasattr(value, "fingerprint"):
+        return value.fingerprint
+    if is_dataclass(value):
+        own = {field.name: getattr(value, field.name) for field in fields(value)}
+        return [type(value).__qualname__, own]
+    raise TypeError(f"a {type(value).__name__} has no digest; make it a dataclass")
+
+
+@dataclass
+class Records:
+    """Arrays of records, in no particular order. A checkpoint moves them to files as they come."""
+
+    held: list[np.ndarray] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # URLs
+    count: int = 0  # of the records in both
+
+    def append(self, records: np.ndarray) -> None:
+        self.held.append(records)
+        self.count += len(records)
+
+    def __add__(self, other: "Records") -> "Records":
+        return Records(self.held + other.held, self.files + other.files, self.count + other.count)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for url in self.files:
+            yield _read_records(url)
+        yield from self.held
+
+    def __sizeof__(self) -> int:
+        """The bytes in memory. Dask asks this of a task's result."""
+        return sum(records.nbytes for records in self.held)
+
+    def spill(self, url: str) -> None:
+        """Move the records in memory to a new file."""
+        with replacing(url, private=True) as file:
+            np.savez(file, records=np.concatenate(self.held))
+        self.files, self.held = [*self.files, url], []
+
+
+@contextmanager
+def open_npz(url: str) -> Iterator[Any]:
+    fs, path = locate(url)
+    with fs.open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+        yield arrays
+
+
+def _read_records(url: str) -> np.ndarray:
+    try:
+        with open_npz(url) as saved:
+            return saved["records"]
+    except (FileNotFoundError, *NPZ_DAMAGE) as error:
+        remove(*locate(url))  # the next run sees that a file is gone, and starts afresh
+        raise LshdaskError(
+            f"the checkpoint {url} is damaged ({error}), and was removed; run again"
+        ) from None
 
 
 @dataclass
@@ -50,7 +130,7 @@ class Checkpoint:
         self._other_formats = self._find_other_formats()
         self._names: set[str] = set()  # of this run's files
         self._claims = Claims(folder)
-        self._unsaved_plans: dict[str, dict[str, Any]] = {}
+        self._unsaved_plans: dict[str, Json] = {}
         self._next_save = 0.0
 
     def close(self) -> None:
@@ -78,7 +158,7 @@ class Checkpoint:
     ) -> None:
         """Note a plan. It is written with the first batches, so that a refusal leaves nothing."""
         methods = [{"name": each.name, "parameters": each.parameters()} for each in estimators]
-        plan: dict[str, Any] = {"facts": {"methods": methods}, "truth": truth}
+        plan: Json = {"facts": {"methods": methods}, "truth": truth}
         if crowds is not None:
             plan["crowds"] = crowds
         self._unsaved_plans[f"plan-{key}"] = plan
@@ -112,14 +192,14 @@ class Checkpoint:
         end = time.monotonic()
         self._next_save = end + max(_LEAST_PAUSE, (end - start) / _SAVING_SHARE)
 
-    def _records(self, facts: dict[str, Any]) -> Records:
+    def _records(self, facts: Json) -> Records:
         urls = [f"{self.folder}/{posixpath.basename(name)}" for name in facts["files"]]
         if not all(_exists(url) for url in urls):
             raise ValueError("some of its pairs are gone")
         return Records([], urls, facts["records"])
 
     @contextmanager
-    def _loading(self, name: str) -> Iterator[dict[str, Any] | None]:
+    def _loading(self, name: str) -> Iterator[Json | None]:
         """Claim a file, and yield its content if it is there. Damage costs only a warning."""
         self._claims.add(name)
         self._names.add(name)
@@ -130,7 +210,7 @@ class Checkpoint:
         with _forgiving_damage(url):
             yield saved
 
-    def _write(self, name: str, facts: dict[str, Any], **arrays: Any) -> None:
+    def _write(self, name: str, facts: Json, **arrays: Any) -> None:
         facts = {"format": FORMAT, "name": name} | facts
         with replacing(f"{self.folder}/{name}.npz", private=True) as file:
             np.savez(file, facts=json.dumps(facts), **arrays)
@@ -147,9 +227,9 @@ class Checkpoint:
         return {name for name, found in formats.items() if found not in (None, FORMAT)}
 
 
-def _estimator(question: Question, name: str, parameters: dict[str, Any]) -> Estimator:
+def _estimator(question: Question, name: str, parameters: Json) -> Estimator:
     """A method from its name and its `parameters()`, as JSON gives them back."""
-    fields: dict[str, Any] = {
+    fields: Json = {
         field: tuple(value) if isinstance(value, list) else value
         for field, value in parameters.items()
         if field != "family"  # which the question has
@@ -168,7 +248,7 @@ def _format_of(url: str) -> int | None:
     return None
 
 
-def _read(url: str, name: str) -> dict[str, Any] | None:
+def _read(url: str, name: str) -> Json | None:
     """None if the file is of another format."""
     with open_npz(url) as arrays:
         facts = json.loads(arrays["facts"].item())

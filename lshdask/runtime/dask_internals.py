@@ -16,6 +16,8 @@ import distributed
 from distributed import Future
 from distributed.comm import inproc
 
+from lshdask.files import Json
+
 _MESSAGE_DELAY = 0.0005  # seconds
 _GREETING_TIME = 2.0  # seconds past a client's timeout, for a scheduler that was reached late
 
@@ -26,7 +28,7 @@ _tasks_lock = threading.Lock()
 _running_tasks = 0
 
 
-def worker_facts(client: distributed.Client) -> dict[str, dict[str, Any]]:
+def worker_facts(client: distributed.Client) -> dict[str, Json]:
     """Each worker's `nthreads`, `memory_limit` and `status`, by its address.
 
     `Client.scheduler_info` answers from a cache, which a timer may refill with five workers only.

@@ -8,20 +8,19 @@ from typing import Any, Self
 import numpy as np
 from dask.sizeof import sizeof
 
-from lshdask.core.errors import size_text, warn
-from lshdask.core.metrics import Metric, Rows
-from lshdask.core.progress import Progress
-from lshdask.methods.estimator import Estimator
-from lshdask.runtime import memory
+from lshdask.errors import size_text, warn
+from lshdask.metrics import Metric, Rows
+from lshdask.progress import Progress
+from lshdask.runtime import workers
 from lshdask.runtime.checkpoint import Checkpoint, SweepState
 from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.fanout import FanOut
-from lshdask.runtime.joins import Join, SelfJoin
-from lshdask.runtime.reductions import Reduction, Result
+from lshdask.runtime.joins import Join, Reduction, Result, SelfJoin
 from lshdask.runtime.rows import ScatteredRows
 from lshdask.runtime.shards import Method, Shards
 from lshdask.runtime.shuffle import Rounds, Shuffle, scratch_among
 from lshdask.runtime.sweeps import Delivery, Sweep
+from lshdask.search.estimator import Estimator
 
 
 @dataclass
@@ -89,7 +88,7 @@ class Driver:
     def check_memory(self, estimator: Estimator) -> None:
         """Refuse a method whose tables some worker could not hold."""
         for worker in self.cluster.workers():
-            memory.shards_held(estimator, worker)
+            workers.shards_held(estimator, worker)
 
     def _resume_or_start(self, sweep: Sweep) -> SweepState:
         state = self.checkpoint.load_sweep(sweep.key) if self.checkpoint else None

@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 
 from distributed import Future
 
-from lshdask.core.progress import Progress
+from lshdask.progress import Progress
 from lshdask.runtime import tasks
 from lshdask.runtime.cluster import POLL, TASKS_PER_THREAD, Cluster, answer
 from lshdask.runtime.joins import Batch
-from lshdask.runtime.memory import shards_held, tasks_at_once
-from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
 from lshdask.runtime.shards import HeldShard, Shards
 from lshdask.runtime.sweeps import Delivery, Sweep
+from lshdask.runtime.workers import Worker, shards_held, tasks_at_once
 
 _INLINE = 2**16  # bytes of queries that travel in each task, sooner than in one of their own
 

@@ -15,27 +15,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from distributed import Future, wait
+from msgspec import structs
 
-from lshdask.core.errors import LshdaskError, held_warnings, warn
-from lshdask.core.files import Location
-from lshdask.core.progress import Progress
+from lshdask.errors import LshdaskError, held_warnings, warn
+from lshdask.options import Location
+from lshdask.progress import Progress
+from lshdask.readers.blocks import Origin, Reading
+from lshdask.readers.checking import Checked, checked, with_given_keys
+from lshdask.readers.reading import Part, describe, given_keys, split, stamp_of
+from lshdask.readers.tables import picking
+from lshdask.readers.tables.table import Content
 from lshdask.runtime.cluster import Cluster
-from lshdask.runtime.memory import stored_shard_rows
-from lshdask.sources.blocks import Origin, Reading
-from lshdask.sources.checking import Checked, checked, with_given_keys
-from lshdask.sources.reading import describe, given_keys, stamp_of
-from lshdask.sources.splitting import Part, split
-from lshdask.sources.tables import picking
-from lshdask.sources.tables.table import Content
-from lshdask.store import precedents, provenance
-from lshdask.store.borrowing import Loan
-from lshdask.store.chunks import Draft, Writer, Written
-from lshdask.store.copying import is_store, read_source
-from lshdask.store.layout import METADATA
-from lshdask.store.provenance import Provenance
-from lshdask.store.reader import Store
+from lshdask.runtime.workers import stored_shard_rows
+from lshdask.store import provenance
+from lshdask.store.provenance import (
+    Provenance,
+    is_store,
+    precedent_of,
+    precedent_of_reading,
+    read_source,
+)
+from lshdask.store.reader import METADATA, Contents, Loan, Store
 from lshdask.store.source_table import SourceTable
-from lshdask.store.writer import write_store
+from lshdask.store.writer import Draft, Writer, Written, write_store
 
 _MARKER = f"vectors/{METADATA}"  # a file by which a worker knows that it sees the client's draft
 _PARTS_IN_MEMORY = 6  # a part's vectors may take a sixth of a thread's memory
@@ -98,12 +100,12 @@ def written(
     """
     if isinstance(reading.keys, Iterator):  # they may be needed twice
         reading = replace(reading, keys=list(reading.keys))
-    named = {"metric_named": metric is not None}
+    is_named = metric is not None
     metric = metric or "angle"
     ingest = _Ingest(source, reading, metric, cluster, progress, stamp_of(source, reading))
     made = write_store(
         store,
-        lambda draft: ingest.fill(draft) | named,
+        lambda draft: structs.replace(ingest.fill(draft), metric_named=is_named),
         source=describe(source),
         metric=metric,
         shard_rows=shard_rows,
@@ -124,30 +126,29 @@ class _Ingest:
     stamp: str | None
     provenance: Provenance | None = None  # once the draft is filled
 
-    def fill(self, draft: Draft) -> dict[str, Any]:
-        """Write all the arrays, and return the attributes that follow from them."""
+    def fill(self, draft: Draft) -> Contents:
+        """Write all the arrays, and say what they hold."""
         if not draft.loan:  # else there is nothing to parse or write, which workers could share
             with suppress(_NeedsOneReader), Writer(draft) as writer:
                 return self._finish(writer, self._on_workers(writer))
         with Writer(draft) as writer:
             return self._finish(writer, self._in_client(writer))
 
-    def _finish(self, writer: Writer, table: _TableSummary) -> dict[str, Any]:
+    def _finish(self, writer: Writer, table: _TableSummary) -> Contents:
         assert table.origin
         if is_store(self.source):
             original = Store.open(self.source)
-            precedent = precedents.of_store(original)
-            self.provenance = provenance.of_copy(original, self.reading.limit)
+            precedent = precedent_of(original)
+            self.provenance = provenance.provenance_of_copy(original, self.reading.limit)
         else:
-            precedent = precedents.of_reading(table.origin, self.reading)
-            self.provenance = provenance.of_reading(
+            precedent = precedent_of_reading(table.origin, self.reading)
+            self.provenance = provenance.provenance_of_reading(
                 self.source, self.reading, table.origin.has_columns, self.stamp
             )
-        about = precedents.as_attributes(precedent) | provenance.as_attributes(self.provenance)
-        attributes = writer.finish(table.dimensions, about)
-        attributes["read"] = table.origin.in_words(table.rows, table.dimensions)
-        attributes["rounding"] = table.rounding
-        return attributes
+        about = provenance.as_attributes(precedent, self.provenance)
+        contents = writer.finish(table.dimensions, about)
+        read = table.origin.in_words(table.rows, table.dimensions)
+        return structs.replace(contents, read=read, rounding=table.rounding)
 
     def _in_client(self, writer: Writer) -> _TableSummary:
         self.progress.stage("Reading", None)

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshdask.core.metrics import Metric, Rows
+from lshdask.cpu.hardware import for_each
 from lshdask.cpu.simd import aligned
-from lshdask.cpu.threads import for_each
-from lshdask.runtime.digests import digest
+from lshdask.metrics import Metric, Rows
+from lshdask.runtime.checkpoint import digest
 from lshdask.store.reader import Store
 
 _READ_TOGETHER = 2**15  # rows that one thread reads in a row

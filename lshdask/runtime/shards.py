@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Future
 
-from lshdask.core.metrics import Metric
-from lshdask.methods.estimator import Estimator
+from lshdask.metrics import Metric
 from lshdask.runtime import tasks
 from lshdask.runtime.cluster import Cluster
-from lshdask.runtime.roster import Worker
 from lshdask.runtime.rows import RowSet, ScatteredRows
 from lshdask.runtime.tasks import ShardInputs
+from lshdask.runtime.workers import Worker
+from lshdask.search.estimator import Estimator
 
 _MOST_SHARED = 16  # sets of scattered rows that are kept
 

@@ -21,24 +21,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.errors import LshdaskError, redact, size_text
-from lshdask.core.files import is_local, locate, naming, remove
-from lshdask.core.metrics import Rows
-from lshdask.core.progress import Progress
-from lshdask.core.scratch import remove_unclaimed, temporary_store
-from lshdask.cpu.blas import one_blas_thread
+from lshdask.cpu.hardware import one_blas_thread
 from lshdask.cpu.simd import aligned
-from lshdask.methods.estimator import MOST_TASK_ROWS, Estimator, Fitting, Question, Share
+from lshdask.errors import LshdaskError, redact, size_text
+from lshdask.files import is_local, locate, naming, remove, remove_unclaimed, temporary_store
+from lshdask.metrics import Rows
+from lshdask.progress import Progress
 from lshdask.runtime import tasks
+from lshdask.runtime.checkpoint import digest
 from lshdask.runtime.cluster import Cluster
-from lshdask.runtime.digests import digest
-from lshdask.runtime.joins import Batch, Side, cut
-from lshdask.runtime.memory import rows_held
-from lshdask.runtime.reductions import Found, Reduction, Shard
+from lshdask.runtime.joins import Batch, Found, Reduction, Shard, Side, cut
 from lshdask.runtime.rows import Loaded, PackedRows
 from lshdask.runtime.shards import Shards
 from lshdask.runtime.sweeps import Delivery, Sweep
-from lshdask.store.layout import checksum
+from lshdask.runtime.workers import rows_held
+from lshdask.search.estimator import MOST_TASK_ROWS, Estimator, Fitting, Question, Share
+from lshdask.store.reader import checksum
 
 _MOST_DEALT = 2**28  # bytes that one task deals
 _REQUESTS = 8  # segments that are fetched at once from an object store

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.metrics import Rows
 from lshdask.cpu import costs
-from lshdask.methods.estimator import BLOCK
-from lshdask.runtime.digests import digest
-from lshdask.runtime.joins import Batch, CrossJoin, Join, SelfJoin, Side, query_work
-from lshdask.runtime.reductions import Reduction
+from lshdask.metrics import Rows
+from lshdask.runtime.checkpoint import digest
+from lshdask.runtime.joins import Batch, CrossJoin, Join, Reduction, SelfJoin, Side, query_work
 from lshdask.runtime.rows import ScatteredRows
 from lshdask.runtime.shards import Method
 from lshdask.runtime.tasks import Assignment, Parts
+from lshdask.search.estimator import BLOCK
 
 _BATCHES = 48  # at least about this many, so that workers finish together and little is redone
 _MOST_QUERIES = 256 * BLOCK  # in a batch, unless one block has more

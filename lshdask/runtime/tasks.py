@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshdask.core.metrics import Metric, Rows
-from lshdask.cpu.blas import one_blas_thread
-from lshdask.methods.estimator import Estimator, Fitting, without_self
-from lshdask.runtime.joins import Batch, Side, cut
-from lshdask.runtime.reductions import Found, Reduction, Shard
+from lshdask.cpu.hardware import one_blas_thread
+from lshdask.metrics import Metric, Rows
+from lshdask.runtime.joins import Batch, Found, Reduction, Shard, Side, cut
 from lshdask.runtime.rows import Loaded, PackedRows, ScatteredRows
+from lshdask.search.estimator import Estimator, Fitting, without_self
 
 # Parts, by the lines of the total that they belong to. One that is not per row has the key WHOLE.
 Parts = dict[range, Any]

@@ -1,27 +1,155 @@
-"""Read a store, checking every chunk against its checksum."""
+"""The layout of a store, and reading it with every chunk checked against its checksum.
+
+Chunks are plain Zarr 3, uncompressed, and are read and written here without the `zarr` package:
+it would fill a missing chunk with zeros, and it copies each chunk several times.
+
+A temporary store may *borrow* its vectors, and read them where they already are. They must be
+float32 rows, end to end: in a local .npy file, or in an array of this process. The store still has
+a checksum for each chunk, so it notices if they change.
+"""
 
 import json
+import uuid
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xxhash
+from msgspec import Struct, ValidationError, convert
 
-from lshdask.core.errors import InputError, printable
-from lshdask.core.files import Location, absolute, has_query, is_local, locate, small_file
-from lshdask.core.metrics import Metric
-from lshdask.store import layout
-from lshdask.store.borrowing import Loan
+from lshdask.errors import InputError, printable
+from lshdask.files import Json, absolute, has_query, is_local, locate, small_file
+from lshdask.metrics import Metric
+from lshdask.options import Location
+from lshdask.readers import models
+from lshdask.readers.checking import JUDGED_ROWS
+from lshdask.readers.formats import raw_arrays
+from lshdask.readers.reading import is_location
+
+FORMAT = 1
+KEYS_PER_CHUNK = 2**16
+METADATA = "zarr.json"
+
+# One-chunk uint64 arrays, which hold the checksums of all other chunks and lists of rows.
+LISTS = ("vector_checksums", "key_checksums", "zero_rows", "skipped_rows")
+
+_ARRAYS: dict[str, np.ndarray] = {}  # the bytes of those that are lent, by their made-up names
 
 _REQUESTS = 8  # chunks fetched at once from a remote store
 _FEW = 8  # rows of a chunk that are fetched sooner than all of it
 
 
-def attributes_at(location: Location) -> dict[str, Any] | None:
+def checksum(data: Any) -> int:
+    return xxhash.xxh3_64_intdigest(data)
+
+
+def chunk_name(array: str, index: int) -> str:
+    return f"{array}/c.{index}" + (".0" if array == "vectors" else "")
+
+
+def array_metadata(
+    shape: list[int],
+    chunk: list[int],
+    dtype: np.dtype | None,
+    attributes: Json | None = None,
+) -> bytes:
+    """A Zarr array's metadata; a dtype of None is for text."""
+    numbers = {"name": "bytes", "configuration": {"endian": "little"}}
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": "string" if dtype is None else dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": "" if dtype is None else 0,
+        "codecs": [{"name": "vlen-utf8", "configuration": {}} if dtype is None else numbers],
+    }
+    if attributes:
+        metadata["attributes"] = attributes
+    return json.dumps(metadata).encode()
+
+
+class Loan(NamedTuple):
+    """Where borrowed vectors lie. It is kept in the store's attributes."""
+
+    place: str  # a file's path, or an array's name
+    start: int  # the byte at which the first row starts
+
+    def read(self, first: int, size: int, padded: int) -> np.ndarray:
+        """`size` bytes from the `first` byte of the vectors on, and then zeros up to `padded`."""
+        if self.place in _ARRAYS:
+            data = _ARRAYS[self.place][first : first + size]
+        else:
+            # Not mapped: if the file were cut short meanwhile, that would kill the process.
+            with open(self.place, "rb", buffering=0) as file:
+                file.seek(self.start + first)
+                data = np.empty(size, np.uint8)
+                data = data[: file.readinto(data.data)]
+        return data if len(data) == padded else np.pad(data, (0, padded - len(data)))
+
+
+def loan_of(source: Any, in_this_process: bool, owned: ExitStack) -> Loan | None:
+    """The source's vectors, if workers on this machine can read them in place.
+
+    An array needs workers that are `in_this_process`. It is lent until `owned` closes.
+    """
+    if type(source) in (np.ndarray, np.memmap):
+        is_plain = source.ndim == 2 and source.dtype == "<f4" and source.flags.c_contiguous
+        if not (is_plain and in_this_process and source.size):
+            return None
+        name = f"array-{uuid.uuid4().hex}"
+        _ARRAYS[name] = np.asarray(source).reshape(-1).view(np.uint8)
+        owned.callback(_ARRAYS.pop, name)
+        return Loan(name, 0)
+    if not is_location(source) or models.is_model(source):
+        return None
+    fs, path = locate(source)
+    start = raw_arrays.start_of_plain_rows(path) if is_local(fs) and fs.isfile(path) else None
+    return None if start is None else Loan(path, start)
+
+
+class Contents(Struct, kw_only=True, omit_defaults=True):
+    """What is known of a store once its arrays are written (docs/formats.md)."""
+
+    rows: int
+    dimensions: int
+    packed: bool
+    chunk_rows: int
+    skipped: int
+    checksums: dict[str, int]  # of each of LISTS
+    borrowed: Loan | None = None
+    read: str | None = None  # how the source was read, in words
+    # For each metric, how far the source's rows were moved by making them float32.
+    rounding: dict[str, float] = {}
+    metric_named: bool = False  # whether the user chose the metric
+
+    def fingerprint_with(self, shard_rows: int) -> str:
+        """A digest of all that can change a result: vectors, keys and the cuts between shards."""
+        names = ("rows", "dimensions", "packed", "chunk_rows", "checksums")
+        facts = {name: getattr(self, name) for name in names} | {"shard_rows": shard_rows}
+        return xxhash.xxh3_128_hexdigest(json.dumps(facts, sort_keys=True).encode())
+
+
+class Description(Contents, kw_only=True):
+    """The attribute `lshdask` of a store's group."""
+
+    format: int
+    metric: str
+    shard_rows: int
+    source: str
+    created: str
+    version: str
+    fingerprint: str
+
+
+def attributes_at(location: Location) -> Json | None:
     """What the store at `location` says about itself, or None if there is no store."""
     fs, path = locate(location)
-    metadata = None if has_query(path) else small_file(fs, f"{path}/{layout.METADATA}")
+    metadata = None if has_query(path) else small_file(fs, f"{path}/{METADATA}")
     try:
         attributes = json.loads(metadata or b"")["attributes"]["lshdask"]
     except (KeyError, TypeError, ValueError, RecursionError):
@@ -41,7 +169,7 @@ class Store:
     packed: bool
     chunk_rows: int
     shard_rows: int
-    attributes: dict[str, Any] = field(compare=False, repr=False)
+    about: Description = field(compare=False, repr=False)
 
     @classmethod
     def open(cls, location: Location) -> "Store":
@@ -52,19 +180,19 @@ class Store:
                 raise InputError(f"{location} does not exist")
             raise InputError(f"{location} is not an lshdask store; `lshdask ingest` makes one")
         version = attributes.get("format")
-        if isinstance(version, int) and version > layout.FORMAT:
+        if isinstance(version, int) and version > FORMAT:
             raise InputError(
                 f"{location} has store format {version}, newer than this lshdask reads "
-                f"({layout.FORMAT}); upgrade lshdask"
+                f"({FORMAT}); upgrade lshdask"
             )
         try:
-            intact = layout.fingerprint(attributes) == attributes["fingerprint"]
-        except KeyError:
-            intact = False
-        if not intact:
-            raise InputError(f"{location} is damaged: {layout.METADATA} fails its checksum")
-        names = ("fingerprint", "rows", "dimensions", "packed", "chunk_rows", "shard_rows")
-        return cls(absolute(location), **{n: attributes[n] for n in names}, attributes=attributes)
+            about = convert(attributes, Description)
+        except ValidationError:
+            about = None
+        if about is None or about.fingerprint_with(about.shard_rows) != about.fingerprint:
+            raise InputError(f"{location} is damaged: {METADATA} fails its checksum")
+        shape = about.rows, about.dimensions, about.packed, about.chunk_rows, about.shard_rows
+        return cls(absolute(location), about.fingerprint, *shape, about)
 
     @property
     def shards(self) -> int:
@@ -83,15 +211,13 @@ class Store:
         return self.rows * self.columns * self.dtype.itemsize
 
     @property
-    def rounding(self) -> dict[str, float]:
-        """For each metric, how far the source's rows were moved by making them float32."""
-        return self.attributes.get("rounding", {})
-
-    @property
     def loan(self) -> Loan | None:
         """Where its vectors are, if it is a temporary store that reads them in place."""
-        borrowed = self.attributes.get("borrowed")
-        return Loan(*borrowed) if borrowed else None
+        return self.about.borrowed
+
+    @property
+    def how_read(self) -> str:
+        return self.about.read or f"a store of {self.rows:,} x {self.dimensions:,}"
 
     @property
     def zero_rows(self) -> np.ndarray:
@@ -149,6 +275,10 @@ class Store:
         out[~few] = np.concatenate([out[:0], *self.picked(wanted[~few])])
         return out[places]
 
+    def first_vectors(self) -> np.ndarray:
+        """Those by which its values are judged."""
+        return self.take(np.arange(min(self.rows, JUDGED_ROWS)))
+
     def keys(self) -> np.ndarray:
         """Every row's key, as Python strings."""
         return np.concatenate([keys for _, keys in self.key_chunks()])
@@ -160,12 +290,12 @@ class Store:
         sums = _list(self, "key_checksums")
         indexes = range(len(sums)) if indexes is None else indexes
         for index, chunk in zip(indexes, self._chunks("keys", indexes, sums)):
-            start = index * layout.KEYS_PER_CHUNK
+            start = index * KEYS_PER_CHUNK
             yield start, VLenUTF8().decode(chunk)[: self.rows - start]
 
     def keys_of(self, rows: np.ndarray) -> list[str]:
         found: dict[int, str] = {}
-        for start, keys in self.key_chunks(np.unique(rows // layout.KEYS_PER_CHUNK).tolist()):
+        for start, keys in self.key_chunks(np.unique(rows // KEYS_PER_CHUNK).tolist()):
             found |= {row: keys[row - start] for row in rows if 0 <= row - start < len(keys)}
         return [found[row] for row in rows]
 
@@ -184,7 +314,7 @@ class Store:
             return [bytes(self._borrowed(range(row, row + 1), size)) for row in rows.tolist()]
         fs, root = locate(self.url)
         homes, places = np.divmod(rows, self.chunk_rows)
-        paths = [f"{root}/{layout.chunk_name('vectors', home)}" for home in homes.tolist()]
+        paths = [f"{root}/{chunk_name('vectors', home)}" for home in homes.tolist()]
         starts, ends = (places * size).tolist(), (places * size + size).tolist()
         return fs.cat_ranges(paths, starts=starts, ends=ends, on_error="return")
 
@@ -198,11 +328,11 @@ class Store:
         for chunk in chunks:
             yield chunk.view(self.dtype).reshape(-1, self.columns)
 
-    def _borrowed_chunk(self, index: int, checksum: int) -> np.ndarray:
+    def _borrowed_chunk(self, index: int, expected: int) -> np.ndarray:
         first = index * self.chunk_rows
         rows = range(first, min(first + self.chunk_rows, self.rows))
         chunk = self._borrowed(rows, self.chunk_rows * self.nbytes // self.rows)
-        if layout.checksum(chunk) != checksum:
+        if checksum(chunk) != expected:
             raise self._changed()
         return chunk
 
@@ -216,7 +346,7 @@ class Store:
 
     def _changed(self) -> InputError:
         return InputError(
-            f"{printable(self.attributes['source'])} was changed or removed while its vectors were "
+            f"{printable(self.about.source)} was changed or removed while its vectors were "
             f"read in place; `ingest` it into a store first, which is a copy"
         )
 
@@ -225,13 +355,13 @@ class Store:
         step = 1 if is_local(fs) else _REQUESTS
         for start in range(0, len(indexes), step):
             batch = indexes[start : start + step]
-            names = [layout.chunk_name(array, index) for index in batch]
+            names = [chunk_name(array, index) for index in batch]
             for index, name, data in zip(batch, names, _fetch(fs, [f"{root}/{n}" for n in names])):
                 if isinstance(data, FileNotFoundError):
                     raise self._fault(name, "is missing")
                 if isinstance(data, Exception):
                     raise data
-                if layout.checksum(data) != sums[index]:
+                if checksum(data) != sums[index]:
                     raise self._fault(name, "fails its checksum")
                 yield np.frombuffer(data, np.uint8)
 
@@ -259,7 +389,7 @@ def _fetch(fs: Any, paths: list[str]) -> list[Any]:
 
 @lru_cache(maxsize=64)
 def _list(store: Store, name: str) -> np.ndarray:
-    expected = store.attributes["checksums"][name]
-    if expected == layout.checksum(b""):
+    expected = store.about.checksums[name]
+    if expected == checksum(b""):
         return np.empty(0, np.uint64)
     return next(store._chunks(name, [0], [expected])).view("<u8")

@@ -3,10 +3,12 @@
 It is the stream that the vectors were picked from, so it has the same rows. The table must still be
 the same: its files must have the stamp that they had, and where that does not settle it, each
 row's key and vector must be the store's.
+
+A CSV file or a sheet states no types for its columns, so all of its rows decide them.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
@@ -14,12 +16,13 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from lshdask.core.errors import InputError, held_warnings, printable, quoted
-from lshdask.core.metrics import pack
-from lshdask.sources.blocks import Block, Form, Reading
-from lshdask.sources.checking import PackedBits
-from lshdask.sources.reading import (
+from lshdask.errors import InputError, held_warnings, printable, quoted
+from lshdask.metrics import pack
+from lshdask.readers.blocks import Block, Form, Reading
+from lshdask.readers.checking import PackedBits
+from lshdask.readers.reading import (
     blocks_of,
     content_of,
     describe,
@@ -27,17 +30,83 @@ from lshdask.sources.reading import (
     is_location,
     stamp_of,
 )
-from lshdask.sources.tables.column_types import widest
-from lshdask.sources.tables.names import is_unnamed
-from lshdask.sources.tables.table import Table, settled
-from lshdask.store import cell_types, precedents, provenance
-from lshdask.store.provenance import Provenance
+from lshdask.readers.streams import POINTED_THOUSANDS, THOUSANDS
+from lshdask.readers.tables.names import is_unnamed
+from lshdask.readers.tables.table import Table, settled, widest
+from lshdask.store import provenance
+from lshdask.store.provenance import Provenance, precedent_of
 from lshdask.store.reader import Store
+
+# A number with a leading zero, such as a postcode, is text.
+_WHOLE = r"-?(0|[1-9]\d*)"
+# So is a whole number with more digits than a float holds, unless all the column's are whole.
+_DECIMAL = r"-?((0|[1-9]\d{0,14})|((0|[1-9]\d*)\.\d*|\.\d+|\d(?:\.\d*)?[eE][-+]?\d+)|inf)"
+_DECIMAL_COMMA = _DECIMAL.replace(r"\.", ",")
+_BESIDE_DECIMAL_COMMAS = f"{_WHOLE}|{POINTED_THOUSANDS.pattern}"  # where 1.200 may be 1200
+# A column has the type of the first of these that fits all of its cells.
+_TYPES = {
+    "": pa.string(),  # nothing but gaps
+    _WHOLE: pa.int64(),
+    _BESIDE_DECIMAL_COMMAS: pa.string(),
+    _DECIMAL: pa.float64(),
+    f"{_WHOLE}|{THOUSANDS.pattern}": pa.string(),  # 1,200 could be 1.2 or 1200
+    _DECIMAL_COMMA: pa.float64(),
+    "(?i:true|false)": pa.bool_(),
+}
+# Among numbers these are nulls, in any case of letters.
+GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 
 _Item = TypeVar("_Item")
 
 _MOST_LISTED = 30  # names of columns in a message
 _NO_COLUMNS = "it holds only vectors and keys, and has no columns"
+
+
+def has_decimal_commas(block: pa.Table) -> bool:
+    """Whether some whole rows have a cell that can only be a number with a decimal comma."""
+    pattern = r"^\s*[-−]?(0,\d+|\d+,(\d{1,2}|\d{4,}))\s*$"
+    return any(pc.any(pc.match_substring_regex(cells, pattern)).as_py() for cells in block.columns)
+
+
+def schema_of(blocks: Iterable[pa.Table], decimal_commas: bool) -> pa.Schema:
+    """For blocks of text cells: whole numbers, numbers, truth values or text."""
+    possible = [each for each in _TYPES if decimal_commas or each != _BESIDE_DECIMAL_COMMAS]
+    fitting: dict[str, list[str]] = {}
+    for block in blocks:
+        for name, cells in zip(block.column_names, block.columns):
+            if patterns := fitting.setdefault(name, possible):
+                filled = _normalised(cells).drop_null()
+                fitting[name] = [pattern for pattern in patterns if _all_fit(filled, pattern)]
+    return pa.schema(
+        (name, _TYPES[patterns[0]] if patterns else pa.string())
+        for name, patterns in fitting.items()
+    )
+
+
+def _all_fit(cells: pa.ChunkedArray, pattern: str) -> bool:
+    if pc.all(pc.match_substring_regex(cells, f"^({pattern})$"), min_count=0).as_py():
+        with suppress(pa.ArrowInvalid):  # which a whole number beyond 64 bits raises
+            if pattern == _WHOLE:
+                cells.cast(pa.int64())
+            return True
+    return False
+
+
+def parsed(block: pa.Table, schema: pa.Schema) -> pa.Table:
+    """A block of text cells in the types that `schema_of` found."""
+    columns = []
+    for cells, field in zip(block.columns, schema):
+        if field.type != pa.string():
+            cells = pc.replace_substring(_normalised(cells), ",", ".").cast(field.type)
+        columns.append(cells)
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _normalised(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """With gaps as nulls, and negatives such as −1.5 and (1.5) as Arrow spells them."""
+    cells = pc.ascii_lower(pc.utf8_trim_whitespace(cells))
+    cells = pc.replace_substring_regex(cells, r"^(?:−(.*)|\((\d*[.,]\d+)\))$", r"-\1\2")
+    return pc.if_else(pc.is_in(cells, pa.array(GAPS)), None, cells)
 
 
 class NoColumns(InputError):
@@ -54,12 +123,12 @@ class SourceTable:
 
     @cached_property
     def provenance(self) -> Provenance:
-        return self._known or provenance.of_store(self.store)
+        return self._known or provenance.provenance_of(self.store)
 
     def check(self) -> None:
         """Refuse, without reading its rows, a source that is known to be gone or changed."""
         source, reading = self.provenance.source, self.provenance.reading
-        name = printable(self.store.attributes["source"])
+        name = printable(self.store.about.source)
         if not self.provenance.has_columns:
             raise NoColumns(f"{name}: {_NO_COLUMNS}")
         if source is None:
@@ -102,9 +171,9 @@ class SourceTable:
                 table = _without_trailing_separator(table)
             if typed and table.spelled:
                 first_rows = islice(self._stored_rows(table, None), 1)  # with their vectors
-                decimal_commas = any(map(cell_types.has_decimal_commas, first_rows))
-                schema = cell_types.schema_of(self._stored_rows(table, names), decimal_commas)
-                yield from (cell_types.parsed(b, schema) for b in self._stored_rows(table, names))
+                decimal_commas = any(map(has_decimal_commas, first_rows))
+                schema = schema_of(self._stored_rows(table, names), decimal_commas)
+                yield from (parsed(b, schema) for b in self._stored_rows(table, names))
             else:
                 yield from self._stored_rows(table, names)
 
@@ -158,7 +227,7 @@ class _StoredRows:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self.key_column = precedents.of_store(store).key_column
+        self.key_column = precedent_of(store).key_column
         self._keys = chain.from_iterable(keys for _, keys in store.key_chunks())
         self._bits = PackedBits()
         self._first = 0

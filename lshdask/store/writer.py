@@ -1,15 +1,22 @@
-"""Write a store, whole or not at all."""
+"""Write a store, whole or not at all. Several writers may share a draft, each with its own rows."""
 
 import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import posixpath
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-from lshdask.core.errors import InputError, LshdaskError, redact, warn
-from lshdask.core.files import (
-    Location,
+import numpy as np
+from msgspec import structs, to_builtins
+
+from lshdask.errors import InputError, LshdaskError, redact, warn
+from lshdask.files import (
+    Json,
     absolute,
     copy_files,
     copy_permissions,
@@ -17,20 +24,167 @@ from lshdask.core.files import (
     files_under,
     is_local,
     locate,
+    make_folder,
     make_private_folder,
     naming,
     remove,
 )
-from lshdask.core.version import VERSION
-from lshdask.store import layout
-from lshdask.store.borrowing import Loan
-from lshdask.store.chunks import Draft
-from lshdask.store.reader import Store, attributes_at
+from lshdask.metrics import pack
+from lshdask.options import Location
+from lshdask.readers.checking import Checked
+from lshdask.store import reader
+from lshdask.store.reader import Contents, Description, Loan, Store, attributes_at
+from lshdask.version import VERSION
+
+ARRAYS = "vectors", "keys"
 
 _CHUNK_BYTES = 2**21
 _SHARD_BYTES = 2**29
 _SHARD_ROWS = 2**19
 _SMALL = 2**15  # rows that are not worth a second shard
+
+AT_ONCE = 32  # stores that one pass over the rows writes; each has a few chunks in memory
+
+
+@dataclass(frozen=True)
+class Draft:
+    url: str = field(repr=False)
+    packed: bool
+    chunk_bytes: int
+    loan: Loan | None = None  # with one, the chunks of vectors get checksums but are not written
+
+
+class Written(NamedTuple):
+    """What one writer hands to the one that finishes the store."""
+
+    checksums: dict[tuple[str, int], int]  # by array and chunk
+    pieces: list[tuple[str, int, np.ndarray]]  # array, first row and values, of unfinished chunks
+    zero_rows: list[int]
+
+
+class Writer:
+    """Writes each chunk on another thread, as soon as it has all of its rows."""
+
+    def __init__(self, draft: Draft, first: int = 0) -> None:
+        (self.fs, self.root), self.draft = locate(draft.url), draft
+        self.rows = first  # the next one
+        self._sizes = {"keys": reader.KEYS_PER_CHUNK}
+        self._open: dict[tuple[str, int], dict[int, np.ndarray]] = {}
+        self._written, self._skipped = Written({}, [], []), list[int]()
+        self._pool = ThreadPoolExecutor(2 if is_local(self.fs) else 8)
+        self._writing: deque[tuple[tuple[str, int], Future[int]]] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def put(self, name: str, data: Any) -> int:
+        path = f"{self.root}/{name}"
+        make_folder(self.fs, posixpath.dirname(path))
+        # Not by keyword: s3fs calls this argument `data`, and the other file systems `value`.
+        self.fs.pipe_file(path, data if is_local(self.fs) else bytes(data))
+        return reader.checksum(data)
+
+    def add(self, block: Checked) -> None:
+        self._skipped += block.skipped
+        self._written.zero_rows.extend((self.rows + block.zeros).tolist())
+        packed = self.draft.packed
+        vectors = pack(block.vectors) if packed else block.vectors.astype("<f4", copy=False)
+        self.place("vectors", self.rows, vectors)
+        self.place("keys", self.rows, np.array(block.keys, object))
+        self.rows += len(vectors)
+
+    def add_without_keys(self, stored: np.ndarray) -> None:
+        """Add some vectors of another store, as that holds them. Their keys are empty."""
+        self.place("vectors", self.rows, stored)
+        self.place("keys", self.rows, np.full(len(stored), "", object))
+        self.rows += len(stored)
+
+    def note_zero_rows(self, rows: np.ndarray) -> None:
+        self._written.zero_rows.extend(rows.tolist())
+
+    def place(self, array: str, first: int, values: np.ndarray) -> None:
+        while len(values):
+            size = self._sizes.setdefault(array, self._chunk_rows(values[:1].nbytes))
+            head, values = np.split(values, [size - first % size])
+            pieces = self._open.setdefault((array, first // size), {})
+            pieces[first] = head
+            if sum(map(len, pieces.values())) == size:
+                self._write(array, first // size, size)
+            first += len(head)
+
+    def hand_over(self) -> Written:
+        self._wait(0)
+        pieces = [(name[0], *item) for name, held in self._open.items() for item in held.items()]
+        return self._written._replace(pieces=pieces)
+
+    def take_over(self, written: Written) -> None:
+        self._written.checksums.update(written.checksums)
+        self._written.zero_rows.extend(written.zero_rows)
+        for piece in written.pieces:
+            self.place(*piece)
+
+    def finish(self, dimensions: int, about: Json) -> Contents:
+        """Write the last chunks and every array's metadata.
+
+        `about` are the attributes of the array of vectors.
+        """
+        dtype = np.dtype("u1" if self.draft.packed else "<f4")
+        columns = -(-dimensions // 8) if self.draft.packed else dimensions
+        sizes = self._sizes | {"vectors": self._chunk_rows(columns * dtype.itemsize)}
+        sizes = {array: min(size, self.rows) for array, size in sizes.items()}
+        for array, index in list(self._open):
+            self._write(array, index, sizes[array])
+        found, _, zeros = self.hand_over()
+        sums = [[found[a, i] for i in range(-(-self.rows // sizes[a]))] for a in ARRAYS]
+        arrays: dict[str, tuple[Any, ...]] = {
+            "vectors": ([self.rows, columns], [sizes["vectors"], columns], dtype, about),
+            "keys": ([self.rows], [sizes["keys"]], None),
+        }
+        checksums = {}
+        for name, values in zip(reader.LISTS, (*sums, sorted(zeros), self._skipped)):
+            data = np.array(values, "<u8").tobytes()
+            arrays[name] = [len(values)], [max(len(values), 1)], np.dtype("u8")
+            checksums[name] = reader.checksum(data)
+            if values:
+                self.put(reader.chunk_name(name, 0), data)
+        for name, description in arrays.items():
+            self.put(f"{name}/{reader.METADATA}", reader.array_metadata(*description))
+        return Contents(
+            rows=self.rows,
+            dimensions=dimensions,
+            packed=self.draft.packed,
+            chunk_rows=sizes["vectors"],
+            skipped=len(self._skipped),
+            checksums=checksums,
+            borrowed=self.draft.loan,
+        )
+
+    def _chunk_rows(self, row_bytes: int) -> int:
+        return 2 ** int(np.log2(max(self.draft.chunk_bytes // row_bytes, 1)))
+
+    def _write(self, array: str, index: int, size: int) -> None:
+        from numcodecs import VLenUTF8
+
+        pieces = [values for _, values in sorted(self._open.pop((array, index)).items())]
+        if missing := size - sum(map(len, pieces)):
+            shape, fill = (missing, *pieces[0].shape[1:]), "" if array == "keys" else 0
+            pieces.append(np.full(shape, fill, pieces[0].dtype))
+        chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        data = VLenUTF8().encode(chunk) if array == "keys" else chunk.ravel().view(np.uint8).data
+        if array == "vectors" and self.draft.loan:
+            self._written.checksums[array, index] = reader.checksum(data)
+            return
+        writing = self._pool.submit(self.put, reader.chunk_name(array, index), data)
+        self._writing.append(((array, index), writing))
+        self._wait(16)
+
+    def _wait(self, left: int) -> None:
+        while len(self._writing) > left:
+            name, writing = self._writing.popleft()
+            self._written.checksums[name] = writing.result()
 
 
 def check_target(location: Location, overwrite: bool) -> None:
@@ -56,7 +210,7 @@ def default_shard_rows(rows: int, row_bytes: int, most_rows: int) -> int:
 
 def write_store(
     location: Location,
-    fill: Callable[[Draft], dict[str, Any]],
+    fill: Callable[[Draft], Contents],
     *,
     source: str,
     metric: str,
@@ -77,12 +231,12 @@ def write_store(
         with naming(location):
             if is_local(fs) and os.path.exists(path):  # until it gets the target's permissions
                 make_private_folder(fs, draft_path)
-            attributes = fill(draft)
-            rows, dimensions = attributes["rows"], attributes["dimensions"]
+            contents = fill(draft)
+            rows, dimensions = contents.rows, contents.dimensions
             row_bytes = -(-dimensions // 8) if draft.packed else 4 * dimensions
             if not shard_rows:
                 shard_rows = default_shard_rows(rows, row_bytes, most_shard_rows(row_bytes))
-            seal(draft, attributes, source, metric, shard_rows)
+            seal(draft, contents, source, metric, shard_rows)
             check_target(location, overwrite)
             is_replacing = attributes_at(location) is not None
     except BaseException:
@@ -105,20 +259,23 @@ def draft_at(url: str, packed: bool, loan: Loan | None = None) -> Draft:
     return Draft(url, packed, _CHUNK_BYTES, loan)
 
 
-def seal(draft: Draft, written: dict[str, Any], source: str, metric: str, shard_rows: int) -> None:
-    """Write the metadata that makes a filled draft a store. `written` is from `Writer.finish`."""
-    attributes = written | {
-        "format": layout.FORMAT,
-        "metric": metric,
-        "shard_rows": min(shard_rows, written["rows"]),
-        "source": redact(source),
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "version": VERSION,
-    }
-    attributes["fingerprint"] = layout.fingerprint(attributes)
+def seal(draft: Draft, contents: Contents, source: str, metric: str, shard_rows: int) -> None:
+    """Write the metadata that makes a filled draft a store."""
+    shard_rows = min(shard_rows, contents.rows)
+    description = Description(
+        **structs.asdict(contents),
+        format=reader.FORMAT,
+        metric=metric,
+        shard_rows=shard_rows,
+        source=redact(source),
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        version=VERSION,
+        fingerprint=contents.fingerprint_with(shard_rows),
+    )
+    attributes = to_builtins(description)
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"lshdask": attributes}}
     fs, path = locate(draft.url)
-    fs.pipe_file(f"{path}/{layout.METADATA}", json.dumps(group, indent=1).encode())
+    fs.pipe_file(f"{path}/{reader.METADATA}", json.dumps(group, indent=1).encode())
 
 
 @contextmanager
@@ -148,11 +305,11 @@ def _copy(fs: Any, draft: str, path: str) -> None:
     """Object stores cannot rename a folder. The metadata, which makes it a store, goes last."""
     try:
         remove(fs, path)
-        copy_files(fs, draft, path, files_under(fs, draft).keys() - {layout.METADATA})
-        copy_files(fs, draft, path, [layout.METADATA])
+        copy_files(fs, draft, path, files_under(fs, draft).keys() - {reader.METADATA})
+        copy_files(fs, draft, path, [reader.METADATA])
     except BaseException:
         with suppress(OSError):  # the first failure is the one to report
-            remove(fs, f"{path}/{layout.METADATA}")
+            remove(fs, f"{path}/{reader.METADATA}")
             remove(fs, path)
         raise
 
@@ -165,10 +322,45 @@ def _replace_by_copy(draft: str, target: str) -> None:
         f"ingest it to that place"
     )
     try:
-        remove(fs, f"{path}/{layout.METADATA}")
+        remove(fs, f"{path}/{reader.METADATA}")
         _copy(fs, locate(draft)[1], path)
     except Exception as error:
         raise LshdaskError(f"{target} could not be replaced ({error}); {way_out}") from error
     except KeyboardInterrupt:
         warn(f"{target} was being replaced; {way_out}")
         raise
+
+
+def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str]) -> list[Store]:
+    """Each group has ascending ids, and at least one."""
+    drafts = [draft_at(url, store.packed) for url in urls]
+    with ExitStack() as owned:
+        writers = [owned.enter_context(Writer(draft)) for draft in drafts]
+        for number, vectors in _dealt(store, groups):
+            writers[number].add_without_keys(vectors)
+        for writer, ids in zip(writers, groups):
+            # The store's shards are the limit, so that the numbers do not depend on the workers.
+            shard_rows = default_shard_rows(len(ids), store.nbytes // store.rows, store.shard_rows)
+            _finish(writer, store, ids, min(shard_rows, store.shard_rows))
+    return [Store.open(url) for url in urls]
+
+
+def _finish(writer: Writer, store: Store, ids: np.ndarray, shard_rows: int) -> None:
+    """Make a store of a writer's draft, which has been given these rows of `store`."""
+    writer.note_zero_rows(np.flatnonzero(np.isin(ids, store.zero_rows)))
+    contents = writer.finish(store.dimensions, about={})
+    seal(writer.draft, contents, store.about.source, store.about.metric, shard_rows)
+
+
+def _dealt(store: Store, groups: Sequence[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield (a group's number, its next vectors), reading each chunk once."""
+    numbers = np.full(store.rows, -1, np.int8)
+    for number, ids in enumerate(groups):
+        numbers[ids] = number
+    wanted = np.flatnonzero(numbers >= 0)
+    seen = 0
+    for piece in store.picked(wanted):
+        homes = numbers[wanted[seen : seen + len(piece)]]
+        seen += len(piece)
+        for number in np.unique(homes).tolist():
+            yield number, piece[homes == number]

@@ -9,14 +9,13 @@ import pytest
 from helpers import clustered, command, prepared, question
 
 import lshdask
-from lshdask.methods import estimator, exact
-from lshdask.methods.estimator import Pairs
-from lshdask.methods.exact import NOT_OWN
-from lshdask.methods.pairwise import CELLS, Pairwise
-from lshdask.methods.scan import compiling
-from lshdask.methods.scan.estimator import Scan
-from lshdask.methods.scan.kernel import scan_tiles
 from lshdask.runtime import cluster
+from lshdask.search import estimator, exact
+from lshdask.search.estimator import Pairs
+from lshdask.search.exact import CELLS, NOT_OWN, Pairwise
+from lshdask.search.scan import method
+from lshdask.search.scan.method import Scan
+from lshdask.search.scan.tiles import scan_tiles
 
 RNG = np.random.default_rng(0)
 SLOW_JOB = """
@@ -76,7 +75,7 @@ def test_the_second_process_compiles_for_the_types_that_a_run_has():
     rows, scan = prepared(vectors), Scan(question(vectors, 55), 1, 128, 32, 0.9)
     list(scan.pairs(scan.build(rows, RNG, estimator.Fitting()), rows, rows))
     before = list(scan_tiles.signatures)
-    compiling.compile_kernels()
+    method.compile_kernels()
     assert scan_tiles.signatures == before
 
 

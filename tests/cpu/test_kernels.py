@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from helpers import clustered, command
 
 import lshdask
-from lshdask.cpu.kernels import sources_of
+from lshdask.cpu.kernel_cache import sources_of
 
 PACKAGE = Path(lshdask.__file__).parent
 # The kernel's own file never changes. Its constant comes from a file that it imports at one remove.
@@ -57,7 +59,7 @@ def installed(tmp_path):
 
 
 def test_code_is_kept_until_a_file_that_feeds_it_changes(installed):
-    installed.append("methods/exact.py", "# no kernel of the job imports this file")
+    installed.append("search/exact.py", "# no kernel of the job imports this file")
     assert installed.run() == "42 cached"
 
     (old,) = installed.cached()
@@ -90,6 +92,28 @@ def test_a_broken_kernel_cache_costs_only_a_compile(installed):
     assert installed.run() == "42 compiled"
 
 
+def test_kernels_run_uncached_if_numbas_private_classes_change(tmp_path):
+    installation = Installation(tmp_path)
+    for change in (
+        "del caching.FunctionCache",
+        "caching.FunctionCache.__init__ = lambda self: None",
+    ):
+        assert (
+            installation.run(f"import numba; from numba.core import caching; {change}")
+            == "42 compiled"
+        )
+        assert not installation.cached()
+
+
+def test_with_no_compiler_the_package_says_why_it_cannot_run(tmp_path):
+    np.save(tmp_path / "v.npy", clustered(200))
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_DISABLE_JIT": "1"}}
+    assert command("info", "v.npy", **options).returncode == 0
+    done = command("score", "v.npy", "--angle", 55, "--method", "scan", "-o", "d.csv", **options)
+    assert done.returncode == 1
+    assert "error: NUMBA_DISABLE_JIT is set" in done.stderr
+
+
 def imported_files(module):
     """The package's files that a module imports, according to Python's own parser."""
     names = []
@@ -107,4 +131,4 @@ def imported_files(module):
 def test_the_cache_follows_every_import_in_the_package():
     for module in PACKAGE.rglob("*.py"):
         assert imported_files(module) <= sources_of(module)
-    assert PACKAGE / "cpu/simd.py" in sources_of(PACKAGE / "methods/scan/kernel.py")
+    assert PACKAGE / "cpu/simd.py" in sources_of(PACKAGE / "search/scan/tiles.py")

@@ -11,12 +11,12 @@ from distributed.protocol import deserialize_bytes, serialize_bytes
 from helpers import FEW_TABLES, ROOT, clustered, prepared, question
 
 from lshdask.cpu import products
-from lshdask.cpu.features import has_feature
+from lshdask.cpu.hardware import has_feature
 from lshdask.cpu.products import Panel
 from lshdask.cpu.simd import CACHE_LINE
-from lshdask.methods.estimator import Fitting
-from lshdask.methods.nearest import joined
-from lshdask.methods.scan.estimator import Scan
+from lshdask.search.estimator import Fitting
+from lshdask.search.nearest import joined
+from lshdask.search.scan.method import Scan
 
 CPUS = {
     "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
@@ -33,7 +33,7 @@ SERIALIZERS = {
 }
 SCAN_ELSEWHERE = """
 import pickle, sys
-from lshdask.methods.nearest import joined
+from lshdask.search.nearest import joined
 scan, table, rows, queries = pickle.load(sys.stdin.buffer)
 pickle.dump(joined(scan.pairs(table, rows, queries)), sys.stdout.buffer)
 """

@@ -5,12 +5,11 @@ from scipy.linalg import hadamard as hadamard_matrix
 from scipy.stats import norm
 
 from lshdask import InputError
-from lshdask.core.metrics import METRICS
 from lshdask.cpu.simd import WIDTH
 from lshdask.hashing import family_name, projections, separation
-from lshdask.hashing.byte_planes import BytePlanes
-from lshdask.hashing.hyperplanes import Hyperplanes
-from lshdask.hashing.parity import Parity
+from lshdask.hashing.families import Hyperplanes, Parity
+from lshdask.hashing.projections import BytePlanes
+from lshdask.metrics import METRICS
 
 PROJECTED = [(m, f) for m in ("angle", "euclidean") for f in projections.PROJECTIONS]
 

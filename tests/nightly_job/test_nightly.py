@@ -2,7 +2,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from contextlib import suppress
 from itertools import chain, count
 
@@ -10,13 +9,11 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, true_counts
+from helpers import LSHDASK, clustered, true_counts
 
 import lshdask
-from jobs import nightly
-from lshdask.nightly_job import producing
-from lshdask.nightly_job import records as records_module
-from lshdask.results.files import read_scores
+from lshdask.cli import main
+from lshdask.files import replacing
 
 VECTORS = clustered(1500)
 KEYS = [f"word{i}" for i in range(1500)]
@@ -29,7 +26,7 @@ def night(tmp_path, capsys):
             pd.DataFrame({"key": keys, "vector": list(vectors)}).to_parquet(tmp_path / "v.parquet")
         text = f'source = "v.parquet"\nfolder = "out"\n{top}\n[score]\n{score}'
         (tmp_path / "n.toml").write_text(text)
-        return nightly.main([str(tmp_path / "n.toml")]), capsys.readouterr().err
+        return main(["nightly", str(tmp_path / "n.toml")]), capsys.readouterr().err
 
     return run
 
@@ -80,13 +77,13 @@ def test_a_broken_source_leaves_yesterday_and_a_reason(night, tmp_path):
 def test_old_stores_are_removed_and_results_kept(night, tmp_path):
     for rows in (100, 101, 102):
         night(VECTORS[:rows], KEYS[:rows])
-    assert len(list(tmp_path.glob("out/stores/*"))) == 2
+    assert len(list(tmp_path.glob("out/stores/*"))) == 1
     assert len(list(tmp_path.glob("out/runs/*/density.parquet"))) == 3
 
 
 def test_two_runs_at_once_both_finish_whole(night, tmp_path):
     night(VECTORS[:1450], KEYS[:1450])
-    line = [sys.executable, nightly.__file__, tmp_path / "n.toml"]
+    line = [*LSHDASK, "nightly", tmp_path / "n.toml"]
     pd.DataFrame({"key": KEYS, "vector": list(VECTORS)}).to_parquet(tmp_path / "v.parquet")
     for seed in (0, 1):  # each ingests for itself; then both share a checkpoint
         (tmp_path / "n.toml").write_text((tmp_path / "n.toml").read_text() + "\nseed = 1" * seed)
@@ -163,16 +160,19 @@ def test_a_kill_at_any_step_leaves_a_whole_run(tmp_path, monkeypatch, request, c
             lshdask.nightly(job)
         fs.invalidate_cache()
         record = json.loads(fs.cat_file(f"{folder}/latest.json"))
-        table = read_scores(f"{folder}/{record['result']}")
+        table = pd.read_parquet(f"{folder}/{record['result']}")
         assert table["count"].tolist() == true_counts(VECTORS[: len(table)], 55).tolist()
         assert fs.exists(f"{folder}/{record['report']}")
         return len(table)
 
     for owner, name in steps:
         monkeypatch.setattr(owner, name, mortal(getattr(owner, name)))
-    monkeypatch.setattr(
-        producing, "write_score_page", lambda _, url, *__: records_module.write(url, {})
-    )
+
+    def write_empty_page(_, url, *__):
+        with replacing(url):
+            pass
+
+    monkeypatch.setattr("lshdask.nightly_job.night.write_score_page", write_empty_page)
     with client.as_current():
         for allowed in chain([np.inf], count(0, 1 if place == "local" else 19)):
             np.save(tmp_path / "v.npy", VECTORS[: (rows := next(nights))])
@@ -187,3 +187,18 @@ def test_a_mistyped_setting_is_refused(night):
     code, err = night(VECTORS, score="angel = 55")
     assert code == 2
     assert "'angel' is not one of angle" in err
+
+
+def test_a_run_keeps_its_stores_while_another_publishes(night, tmp_path, monkeypatch):
+    night(VECTORS[:1480], KEYS[:1480])
+    score = lshdask.Index.score
+
+    def overtaken(index, **keywords):
+        monkeypatch.setattr(lshdask.Index, "score", score)
+        assert night(VECTORS, top="keep = 1")[0] == 0
+        return score(index, **keywords)
+
+    monkeypatch.setattr(lshdask.Index, "score", overtaken)
+    assert night(VECTORS[:1490], KEYS[:1490])[0] == 0
+    slow, quick = records(tmp_path)
+    assert (slow["update"]["added"], slow["unchecked"], latest(tmp_path)) == (10, [], quick)

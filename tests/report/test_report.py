@@ -10,7 +10,6 @@ from playwright.sync_api import expect, sync_playwright
 
 import lshdask
 from lshdask.report import plots
-from lshdask.results import tables
 
 NASTY = ["<script>alert(1)</script>", '"><img src=x onerror=alert(2)>', "{{ 7 * 7 }}", "$\\oops$"]
 VECTORS = clustered(2000)
@@ -46,7 +45,11 @@ def test_the_page_opens_offline_and_keys_stay_text(page, ingest, tmp_path):
     page.fill("#search", "<script>")
     expect(cells.nth(0)).to_have_text(NASTY[0])
     assert set(page.locator("#new-0 bdi").all_inner_texts()) == set(NASTY)
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 2
+    images = 1 if table.attrs["lshdask"]["method"] == "exact" else 2
+    assert (
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
+        == [True] * images
+    )
     assert "all 2,000 rows" in page.inner_text("#covers")
     assert trouble == []
 
@@ -55,10 +58,11 @@ def test_raw_parameters_are_folded_away_whether_known_or_not(page, ingest, tmp_p
     table = ingest(VECTORS).score(angle=55, method="scan")
     parameters = {"hashes": 2, "tables": [48, 60, 70], "picked": 0.00954, "curve": [-10.641, 1.97]}
     parameters[NASTY[0]] = NASTY[1]
-    table = tables.with_facts(table, table.attrs["lshdask"] | {"parameters": parameters})
+    table.attrs["lshdask"]["parameters"] = parameters
     lshdask.write_report(table, tmp_path / "r.html")
     page.goto((tmp_path / "r.html").as_uri())
 
+    page.click("#how summary")
     visible = page.inner_text("body")
     assert "in any of 48 hash tables" in visible
     assert not any(raw in visible for raw in ("picked", "0.00954", "curve", "10.641", NASTY[0]))
@@ -77,7 +81,8 @@ def test_two_million_rows_make_a_page_under_5_mb(ingest, tmp_path):
     counts = rng.lognormal(4, 2, rows)
     keys = rng.bytes(6 * rows).hex(" ", 6).split()
     table = pd.DataFrame({"row": range(rows), "key": keys, "count": counts, "low": 0.9 * counts})
-    table = tables.with_facts(table.assign(high=1.1 * counts), facts | {"rows": rows})
+    table["high"] = 1.1 * counts
+    table.attrs["lshdask"] = facts | {"rows": rows}
     lshdask.write_report(table, tmp_path / "r.html")
     assert (tmp_path / "r.html").stat().st_size < 5e6
     assert "of the 2,000,000 rows: the first" in (tmp_path / "r.html").read_text("utf-8")
@@ -89,3 +94,17 @@ def test_a_plot_draws_any_key(ingest, tmp_path):
     ax = ingest(VECTORS[:3], keys=keys).plot_profile(keys, ax=plots.new_axes())
     ax.figure.savefig(tmp_path / "profile.png")
     assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == keys[:2]
+
+
+@pytest.mark.parametrize("width", [1280, 380])
+def test_the_page_leads_with_what_was_found(page, ingest, tmp_path, width):
+    lone = np.random.default_rng(0).standard_normal((50, VECTORS.shape[1]))
+    table = ingest(np.vstack([VECTORS, lone])).score(angle=35, method="scan")
+    lshdask.write_report(table, tmp_path / "r.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.goto((tmp_path / "r.html").as_uri())
+    assert page.locator("td bdi").first.bounding_box()["y"] < 450
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert not page.locator(".bands").is_visible()
+    assert "rows tie at the lowest count" in page.inner_text(".tie")
+    assert page.locator("table:visible").count() == 1  # the densest, and none of rows that tie

@@ -13,10 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from test_report import NASTY, page  # noqa: F401
 
 import lshdask
-from lshdask.report import reading
-from lshdask.results import files
+from lshdask.results import writing
 
-EARLIER = Path(__file__).parent / "earlier"
+EARLIER = Path(__file__).parents[1] / "released/0.1.0"
 VECTORS = clustered(400)
 KEYS = [f"text number {i}" for i in range(400)]
 
@@ -71,9 +70,8 @@ def test_the_pairs_page_is_the_same_when_read_in_small_batches(ingest, tmp_path,
     assert rows_in(markup, "farthest")[:2] == [farthest["row"], farthest["other_row"]]
 
     blocks = map(pa.Table.from_batches, zip(pa.table(dict(table)).to_batches(100)))
-    files.write_blocks(blocks, table.attrs["lshdask"], tmp_path / "pairs.parquet")
-    monkeypatch.setattr(reading, "_BATCH", 30)
-    monkeypatch.setattr(reading, "_WIDE_BATCH", 7)
+    writing.write_blocks(blocks, table.attrs["lshdask"], tmp_path / "pairs.parquet")
+    monkeypatch.setattr("lshdask.results.result.BLOCK_RECORDS", 7)
     in_batches = report(tmp_path / "pairs.parquet", tmp_path)
     assert in_batches.split("The largest groups")[0] == markup.split("The largest groups")[0]
     assert re.findall("<h3>.*?</h3>", in_batches, re.S) == re.findall("<h3>.*?</h3>", markup, re.S)

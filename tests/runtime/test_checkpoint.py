@@ -9,7 +9,7 @@ from helpers import ROOT, clustered, interrupt
 
 import lshdask
 from lshdask import LshdaskWarning
-from lshdask.core.progress import Progress
+from lshdask.progress import Progress
 
 VECTORS = clustered(2500)
 

@@ -26,7 +26,7 @@ from distributed.security import Security
 from helpers import LSHDASK, ROOT, clustered, command
 
 import lshdask
-from lshdask.nightly_job.settings import Job
+from lshdask.nightly_job.job import Job
 from lshdask.runtime import ingesting, tasks
 
 CLUSTER = ROOT / "cluster"
@@ -119,7 +119,7 @@ def test_a_stopped_client_goes_on_without_redoing_work(job, port, tmp_path):
 
 HELD_UP = """
 import os, time
-from lshdask.store.chunks import Writer
+from lshdask.store.writer import Writer
 def hand_over(writer, hand_over=Writer.hand_over, sleep=time.sleep, pid=os.getpid()):
     open(f"writing-{pid}", "w").close()
     return sleep(1) or hand_over(writer)
@@ -313,7 +313,7 @@ def test_a_scheduler_that_never_answers_is_said_to_time_out():
 
 def test_worker_processes_serve_only_their_own_run():
     with lshdask.ingest(np.eye(3), workers=1) as index:
-        client = index._cluster.client
+        client = index._opened.cluster.client
         for address in (client.scheduler.address, *client.nthreads()):
             assert_needs_its_keys(address)
         assert index.count("1", angle=180)["count"][0] == 3
@@ -331,7 +331,7 @@ def test_the_embedded_cluster_ignores_the_users_dask_settings(workers, tmp_path,
     monkeypatch.setenv("DASK_ROOT_CONFIG", str(tmp_path))
     monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__LIFETIME__DURATION", "1 hour")
     with dask.config.set(theirs), lshdask.ingest(np.eye(3), workers=workers) as index:
-        client = index._cluster.client
+        client = index._opened.cluster.client
         assert client.cluster.scheduler.idle_timeout is None
         assert list(client.run(lambda dask_worker: dask_worker.lifetime).values()) == [None]
         assert index.count("1", angle=180)["count"][0] == 3

@@ -9,39 +9,29 @@ import pytest
 from helpers import ROOT, clustered, distances, prepared, question
 from mean_distance import MeanDistance
 
-from lshdask.methods.scan.estimator import Scan
 from lshdask.runtime import tasks
-from lshdask.runtime.digests import digest
+from lshdask.runtime.checkpoint import digest
 from lshdask.runtime.rows import Loaded
+from lshdask.search.scan.method import Scan
 
 # With "die", it kills itself and its workers as soon as it has saved some batches.
 PROGRAM = """
-import os, sys, numpy, psutil
+import sys, numpy, psutil, lshdask
 from mean_distance import mean_distance
-from lshdask.api.requests import question_on
-from lshdask.core.metrics import METRICS
-from lshdask.core.options import Options, Ranges
-from lshdask.core.progress import Progress
-from lshdask.operations.run import Run
+from lshdask.commands.score import ScoreRequest
 from lshdask.runtime.checkpoint import Checkpoint
-from lshdask.runtime.cluster import Cluster
-from lshdask.runtime.driver import Driver
-from lshdask.runtime.shards import Shards
-from lshdask.store.reader import Store
 
-class Dying(Checkpoint):
-    def save(self, *args):
-        super().save(*args)
-        for process in (*psutil.Process().children(), psutil.Process()):
-            process.kill()
+def save_and_die(*args, save=Checkpoint.save):
+    save(*args)
+    for process in (*psutil.Process().children(), psutil.Process()):
+        process.kill()
 
-store, cluster = Store.open("store"), Cluster(None, None, workers=2)
-checkpoint = (Dying if sys.argv[1] == "die" else Checkpoint)("checkpoint")
-driver = Driver(cluster, Shards(cluster), Progress(False), checkpoint)
-question = question_on(store, Ranges.parse(METRICS["angle"], 55, None, None), Options())
-numpy.save("means.npy", mean_distance(Run(store, question, Options(), driver)))
-print(driver.totals.resumed, driver.totals.batches, len(cluster.workers()))
-cluster.close()
+if sys.argv[1] == "die":
+    Checkpoint.save = save_and_die
+request = ScoreRequest(angle=55, checkpoint="checkpoint")
+with lshdask.open("store", workers=2) as index, index._opened.running(request) as run:
+    numpy.save("means.npy", mean_distance(run))
+    print(run.driver.totals.resumed, run.driver.totals.batches, len(run.driver.cluster.workers()))
 """
 
 

@@ -10,9 +10,9 @@ from helpers import clustered
 
 import lshdask
 from lshdask import InputError
+from lshdask.readers import blocks, reading
 from lshdask.runtime import ingesting
-from lshdask.sources import blocks, splitting
-from lshdask.store import layout, writer
+from lshdask.store import reader, writer
 
 VECTORS = clustered(2500)
 VECTORS[[7, 1900]] = 0
@@ -22,10 +22,10 @@ FRAME = pd.DataFrame({"id": KEYS, "embedding": list(VECTORS)})
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(splitting, "PART_BYTES", 50_000)
+    monkeypatch.setattr(reading, "PART_BYTES", 50_000)
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 24 * 130)
     monkeypatch.setattr(writer, "_CHUNK_BYTES", 2**14)
-    monkeypatch.setattr(layout, "KEYS_PER_CHUNK", 256)
+    monkeypatch.setattr(reader, "KEYS_PER_CHUNK", 256)
 
 
 def folder_of(path, write, cuts=(0, 3, 3, 900, 1000, 2500)):
@@ -91,6 +91,6 @@ def test_the_client_reads_what_the_workers_cannot_reach(ingest, tmp_path, monkey
     source = SOURCES["parquet"](tmp_path / "source")
     expected = lshdask.info(ingest(source, tmp_path / "a") and tmp_path / "a")["fingerprint"]
     stamps = iter(range(99))
-    monkeypatch.setattr(splitting, "_stamp", lambda *_: [10**6, next(stamps)])
+    monkeypatch.setattr(reading, "_stamp", lambda *_: [10**6, next(stamps)])
     ingest(source, tmp_path / "b")
     assert lshdask.info(tmp_path / "b")["fingerprint"] == expected

@@ -6,22 +6,22 @@ import numpy as np
 import pytest
 from helpers import question
 
-from lshdask.core.errors import TooLittleMemory
-from lshdask.core.options import Options
-from lshdask.methods.exact import Exact
-from lshdask.methods.knn.cells import NO_GAPS
-from lshdask.methods.knn.estimator import CellSearch
-from lshdask.methods.scan.estimator import Scan
-from lshdask.runtime import memory
-from lshdask.runtime.roster import Worker
+from lshdask.errors import TooLittleMemory
+from lshdask.options import Options
+from lshdask.runtime import workers
+from lshdask.runtime.workers import Worker
+from lshdask.search.cells.cell_search import CellSearch
+from lshdask.search.cells.centroids import NO_GAPS
+from lshdask.search.exact import Exact
+from lshdask.search.scan.method import Scan
 from lshdask.store.writer import default_shard_rows
 
 
 def methods_for(rows, dimensions, worker):
-    most_rows = memory.stored_shard_rows(4 * dimensions, worker.memory)
+    most_rows = workers.stored_shard_rows(4 * dimensions, worker.memory)
     shard_rows = default_shard_rows(rows, 4 * dimensions, most_rows)
     asked = replace(question(np.ones((1, dimensions)), 30), rows=rows, shard_rows=shard_rows)
-    merged = replace(asked, shard_rows=memory.merged_shard_rows(asked, worker.memory))
+    merged = replace(asked, shard_rows=workers.merged_shard_rows(asked, worker.memory))
     scan = Scan.configure(asked, Options())
     with_tables = replace(scan, planes=512, read=64, tables=(40,) * 3, sides=8, hashes=3)
     cells = range(shard_rows // 64)
@@ -41,12 +41,12 @@ def methods_for(rows, dimensions, worker):
 def test_the_default_shards_fit_the_workers(limit, rows, dimensions):
     worker = Worker("", threads=16, memory=limit)
     for method in methods_for(rows, dimensions, worker):
-        assert 1 <= memory.tasks_at_once(method, worker) <= worker.threads
+        assert 1 <= workers.tasks_at_once(method, worker) <= worker.threads
 
 
 def test_a_worker_uses_only_the_threads_that_it_has_the_memory_for():
     small, large = Worker("", 8, 700e6), Worker("", 8, 8e9)
     method = methods_for(400_000, 1024, small)[1]
-    assert memory.tasks_at_once(method, small) < memory.tasks_at_once(method, large) == 8
+    assert workers.tasks_at_once(method, small) < workers.tasks_at_once(method, large) == 8
     with pytest.raises(TooLittleMemory, match="give the workers more memory"):
-        memory.tasks_at_once(method, small._replace(memory=400e6))
+        workers.tasks_at_once(method, small._replace(memory=400e6))

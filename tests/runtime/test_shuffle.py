@@ -9,10 +9,10 @@ from helpers import clustered, interrupt, true_counts
 
 import lshdask
 from lshdask import LshdaskError, LshdaskWarning
-from lshdask.core.errors import size_text
-from lshdask.methods.scan import tuning
-from lshdask.methods.scan.parameters import ScanParameters
+from lshdask.errors import size_text
 from lshdask.runtime import shuffle
+from lshdask.search.scan import tuning
+from lshdask.search.scan.parameters import ScanParameters
 
 ANGLE = 22
 ASKED = {"angle": ANGLE, "method": "scan"}
@@ -27,8 +27,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*zero vector")
 @pytest.fixture(autouse=True)
 def small_workers(monkeypatch):
     """Each can hold about 2,400 of these rows."""
-    monkeypatch.setattr("lshdask.runtime.memory._HELD_SHARE", 0)
-    monkeypatch.setattr("lshdask.runtime.memory._LEAST_ROOM", 2**21.5)
+    monkeypatch.setattr("lshdask.runtime.workers._HELD_SHARE", 0)
+    monkeypatch.setattr("lshdask.runtime.workers._LEAST_ROOM", 2**21.5)
     monkeypatch.setattr(tuning, "_FEWEST_ROWS_FOR_TABLES", 0)
     monkeypatch.setattr(tuning, "_PART_SIDES", (2,))
     # With so few rows, shards would still be less work.

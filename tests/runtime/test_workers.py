@@ -44,7 +44,7 @@ def test_tables_may_move_to_a_worker_with_another_cpu(port, tmp_path, monkeypatc
 
 @pytest.fixture
 def two_workers(monkeypatch):
-    monkeypatch.setattr("lshdask.runtime.roster._BRIEF_PAUSE", 0)
+    monkeypatch.setattr("lshdask.runtime.workers._BRIEF_PAUSE", 0)
     monkeypatch.setattr("lshdask.runtime.cluster.POLL", 0.001)
     with (
         LocalCluster(n_workers=2, processes=False, **LOCAL) as local,

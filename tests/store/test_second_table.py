@@ -8,12 +8,12 @@ import pytest
 from formats import VECTORS, glove, hdf5, written
 
 from lshdask import InputError
-from lshdask.core.progress import Progress
+from lshdask.progress import Progress
+from lshdask.readers import reading as splitting
+from lshdask.readers.blocks import Reading
 from lshdask.runtime import ingesting
 from lshdask.runtime.cluster import Cluster
-from lshdask.sources import splitting
-from lshdask.sources.blocks import Reading
-from lshdask.store.copying import check_alike, read_source, reading_like
+from lshdask.store.provenance import check_alike, read_source, reading_like
 from lshdask.store.reader import Store
 
 IDS = [f"doc{7 * i}" for i in range(50)]

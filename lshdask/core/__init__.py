@@ -1,1 +1,0 @@
-"""Shared ground: errors, whole writes, progress, distances and ranges, vector instructions."""

@@ -1,0 +1,1 @@
+"""The methods that find near rows: `exact`, `scan` and `cells`, and what they share."""

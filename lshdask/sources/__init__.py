@@ -1,1 +1,0 @@
-"""From a user's file or object to blocks of keys and vectors; a module for each format."""
