@@ -19,6 +19,7 @@ __all__ = [
     "LshdaskError",
     "LshdaskWarning",
     "bounds",
+    "compare",
     "info",
     "ingest",
     "nightly",
@@ -27,13 +28,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from lshdask.index import Index, info, ingest, open
+    from lshdask.index import Index, compare, info, ingest, open
     from lshdask.nightly_job.night import nightly
     from lshdask.paper import bounds
     from lshdask.report import write_report
 else:
     # Loaded on first use, so that `lshdask --help` does not wait for Dask and Numba.
-    _HOMES = dict.fromkeys(("Index", "info", "ingest", "open"), "index")
+    _HOMES = dict.fromkeys(("Index", "compare", "info", "ingest", "open"), "index")
     _HOMES |= {"nightly": "nightly_job.night", "write_report": "report"}
 
     def __getattr__(name: str) -> Any:

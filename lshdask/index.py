@@ -9,11 +9,12 @@ import os
 import time
 import weakref
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from lshdask.commands.compare import CompareRequest, comparing
 from lshdask.commands.dedupe import DedupeRequest
 from lshdask.commands.dedupe.dropping import dedupe
 from lshdask.commands.dedupe.preview import preview
@@ -30,15 +31,18 @@ from lshdask.commands.query import (
     ProfileRequest,
 )
 from lshdask.commands.query.answers import Searcher
-from lshdask.commands.run import OpenStore, labels_of
+from lshdask.commands.run import OpenStore, check_request, labels_of, scratch_beside
 from lshdask.commands.sample import SampleRequest
 from lshdask.commands.sample.drawing import sample
 from lshdask.commands.score import ScoreRequest
 from lshdask.commands.score.scoring import score
-from lshdask.errors import InputError, LshdaskError, redact, size_text
+from lshdask.commands.topics import TopicsRequest
+from lshdask.commands.topics.grouping import topics
+from lshdask.errors import InputError, LshdaskError, redact, size_text, warn
 from lshdask.files import Json, temporary_store
 from lshdask.metrics import metric_named
 from lshdask.options import (
+    READING_OPTIONS,
     ClusterKeywords,
     Location,
     Measuring,
@@ -58,7 +62,7 @@ from lshdask.runtime.cluster import Cluster
 from lshdask.runtime.ingesting import written
 from lshdask.store.provenance import is_store, read_source
 from lshdask.store.reader import Store, attributes_at, loan_of
-from lshdask.store.source_table import SourceTable
+from lshdask.store.source_table import SourceTable, check_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -305,6 +309,8 @@ class Index:
         prefer
             A column of the source. The rows are gone through from its highest value down, or with
             `"COLUMN:lowest"` from its lowest up. Ties go to the earlier row, and nulls last.
+        by
+            A column of the source. A row is dropped only for one with the same value in it.
         against
             Another table, in any form that `ingest` takes. The rows in range of it are dropped too.
         reading
@@ -367,6 +373,37 @@ class Index:
         [0.5, 0.5, 1.0]
         """
         return sample(self._if_open(), request)
+
+    @method_takes(TopicsRequest)
+    @interruptible()
+    def topics(self, request: TopicsRequest) -> pd.DataFrame:
+        """Give every row a topic. Other parameters are as for `knn`.
+
+        Parameters
+        ----------
+        n
+            About how many topics to find. By default their number follows from the data.
+        queries
+            Another table, whose rows get the topics of their nearest rows in the store. A row that
+            is unlike the store gets none.
+        columns
+            As for `score`. Each topic is also described by the values that its rows share.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `key`, `topic`, and the store's number of `topic_rows`. Topic 0 is the largest.
+            The typical rows of each are in `attrs["lshdask"]["topics"]`.
+
+        Examples
+        --------
+        >>> import lshdask, numpy as np
+        >>> noise = np.random.default_rng(0).normal(0, 0.03, (90, 50))
+        >>> with lshdask.ingest(np.eye(50)[[0] * 60 + [1] * 30] + noise) as index:
+        ...     index.topics(n=2)["topic"].value_counts().tolist()
+        [60, 30]
+        """
+        return topics(self._if_open(), request)
 
     @method_takes(CountRequest)
     @interruptible()
@@ -534,6 +571,9 @@ def ingest(request: IngestRequest) -> Index:
     metric
         The index's default: angle, euclidean, hamming (stored packed) or manhattan. With none it
         is the angle, but for unsigned or packed bytes each question must then name its metric.
+    center
+        Measure angles after scaling each row to length 1, and subtracting the mean of those. The
+        store records that mean, and all queries are centred on it.
     shard_size
         Rows in a shard. The default follows from the workers' memory.
     overwrite
@@ -566,10 +606,22 @@ def ingest(request: IngestRequest) -> Index:
             store = temporary_store(request.scratch, owned)
             if _is_large_file(source):  # a question is sure to follow
                 cluster.compile_beside()
-        writing = request.shard_size, request.overwrite, loan
+        writing = request.shard_size, request.overwrite, loan, _is_centred(request, metric)
         made = written(source, store, Reading.of(request), metric, cluster, shown, *writing)
         opened = OpenStore(made, cluster, time.perf_counter() - started, inputs, labels_of(source))
         return Index(opened, owned.pop_all())
+
+
+def _is_centred(request: IngestRequest, metric: str | None) -> bool:
+    """A copy of a centred store is centred too."""
+    if metric in (None, "angle"):
+        source: Any = request.source
+        return request.center or (is_store(source) and bool(Store.open(source).mean))
+    if request.center and metric == "hamming":
+        raise InputError("bits have no mean to subtract, so the Hamming distance takes no --center")
+    if request.center:
+        warn(f"--center is left out, as subtracting a mean changes no {metric} distance")
+    return False
 
 
 def _cluster_for(request: ClusterKeywords, owned: ExitStack) -> Cluster:
@@ -609,6 +661,67 @@ def open(request: OpenRequest) -> Index:
     """
     source, owned = SourceTable(Store.open(request.store)), ExitStack()
     return Index(OpenStore(source, _cluster_for(request, owned)), owned)
+
+
+def opened_for(source: Any, request: Request, **keywords: Any) -> Index:
+    """For one request: the source as it is if it is a store, or else in a temporary one.
+
+    The `keywords` are those of `Storing`. All that can be refused is, before the source is read.
+    """
+    storing, store = Storing(**keywords), Store.open(source) if is_store(source) else None
+    is_reshaped = storing.given_reading() or storing.shard_size
+    if store and not is_reshaped and (store.mean or not storing.center):
+        return open(
+            source, client=storing.client, scheduler=storing.scheduler, workers=storing.workers
+        )
+    metric = storing.metric or (store.about.metric if store else "angle")
+    check_request(request, metric_named(metric), [source, storing.keys])
+    if request.source_columns() and not store:
+        check_columns(source, Reading.of(storing), [*dict.fromkeys(request.source_columns())])
+    if metric != "angle":
+        keywords["metric"] = metric
+    scratch = scratch_beside(request)
+    return ingest(source, scratch=scratch, copy=False, progress=request.progress, **keywords)
+
+
+@takes(CompareRequest)
+@interruptible()
+def compare(request: CompareRequest) -> pd.DataFrame:
+    """What changed between two tables. Other parameters are as for `ingest` and `Index.knn`.
+
+    Parameters
+    ----------
+    before, after
+        Each is a store, or a source in any form that `ingest` takes. They need no common keys.
+    by_key
+        Instead, set each common key's `k` nearest in one table against those in the other. The
+        tables may then be of unlike dimensions.
+    after_reading
+        The keywords for reading apply to both tables. This has those that differ for `after`.
+    center
+        Centre both tables on the mean of `before`; or with `by_key`, each on its own.
+    columns
+        Columns that both tables have, by which the regions are described.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each region, its `topic`, its `change` (new, grew, shrank, gone or same), `rows_before`,
+        `rows_after` and the keys of some `examples`. With `by_key`, each common `key` with its
+        `overlap`, and its neighbours `before` and `after`, from the least overlap up.
+
+    Examples
+    --------
+    >>> before = {"a": [1, 0], "b": [1, 0.1], "c": [0, 1]}
+    >>> after = {"a": [1, 0], "b": [1, 0.1], "c": [1, -1]}
+    >>> compare(before, after, by_key=True, k=1)[["key", "overlap"]].values.tolist()
+    [['c', 0.0], ['a', 1.0], ['b', 1.0]]
+    """
+    names = (each.name for each in fields(Storing) if each.name not in READING_OPTIONS)
+    storing = {name: getattr(request, name) for name in names}
+    storing |= request.reading_of(is_store(request.before))
+    with opened_for(request.before, request, **storing) as index:
+        return comparing.compare(index._if_open(), request)
 
 
 @dataclass(frozen=True, kw_only=True)

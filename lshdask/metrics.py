@@ -105,6 +105,23 @@ def pack(vectors: np.ndarray) -> np.ndarray:
     return np.packbits(vectors != 0, axis=1)
 
 
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """float32. A zero vector stays zero."""
+    return centred(vectors, [0.0] * vectors.shape[1])
+
+
+def centred(vectors: np.ndarray, mean: list[float]) -> np.ndarray:
+    """float32: x / |x| - mean for each row x. A zero vector stays zero."""
+    units = np.empty(vectors.shape, np.float32)
+    kept = _normalise(np.require(vectors, np.float32, ("C", "A")), units)
+    units[: len(kept)] -= np.array(mean, np.float32)
+    if len(kept) == len(vectors):
+        return units
+    with_zeros = np.zeros_like(units)
+    with_zeros[kept] = units[: len(kept)]
+    return with_zeros
+
+
 def _normalise(stored: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Write the rows that are not zero to the top of `out`, as unit vectors. Say which."""
     # Unlike BLAS, einsum rounds a row alike on every CPU and in every place.

@@ -48,6 +48,12 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _switch(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def column_name(name: str, value: object) -> str:
     if not (isinstance(value, str) and value):
         raise InputError(f"--{name} takes the name of one column, not {value!r}")
@@ -494,6 +500,9 @@ class WithQueries(ReadingAnother):
 class Storing(ReadingKeywords, Measuring, ClusterKeywords):
     """How a source becomes a store, be it one to keep or a temporary one."""
 
+    center: Annotated[
+        bool, _switch, Flag("scale the rows to length 1, and subtract their mean")
+    ] = False
     shard_size: Annotated[
         int | None, whole, Flag("the rows in a shard of a new store", "ROWS", int, rare=True)
     ] = None

@@ -25,7 +25,7 @@ def test_score_needs_no_other_step(cli):
     code, out, _ = cli("score", "v.parquet", "--angle", 60, "--angle", "40:60", "-o", "d.parquet")
     table = pd.read_parquet("d.parquet")
     assert code == 0
-    assert all(word in out for word in ("300 rows", "Error", "Densest", "Sparsest"))
+    assert all(word in out for word in ("300 rows", "Error", "Densest", "Counts"))
     assert table["key"][::2].tolist() == KEYS
     assert table["count"][::2].tolist() == list(TRUTH)
     assert sorted(os.listdir()) == ["d.parquet", "v.parquet"]
@@ -85,7 +85,7 @@ def test_keys_stay_text_in_terminals_and_spreadsheets(cli):
         ("score v.parquet --angle 60 -o d.parquet --method lsh-count --bits 30", "of memory"),
         ("score v.parquet --angle 60 -o d.parquet --workers 0", "at least 1"),
         ("count v.parquet wrod10 --angle 60", "'word10'"),
-        ("count v.parquet --angle 60", "keys or --queries"),
+        ("count v.parquet --angle 60", "keys or vectors, or a file"),
         ("ingest v.parquet .", "not an lshdask store"),
         ("info none.txt", "no such file"),
         ("report v.parquet -o r.html", "neither a store nor"),

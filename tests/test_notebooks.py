@@ -24,7 +24,7 @@ def test_a_notebook_runs_from_top_to_bottom(path, tmp_path):
 
 def test_progress_shows_in_a_cell(tmp_path):
     source = (
-        "import lshdask.core.progress as p\np._QUIET = 0\nshown = p.Progress(None)\n"
+        "import lshdask.progress as p\np._QUIET = 0\nshown = p.Progress(None)\n"
         "shown.stage('Scoring', 8)\nshown.advance(1)\nshown._due = 0\nshown.advance(1)"
     )
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])

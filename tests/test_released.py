@@ -133,8 +133,8 @@ def test_a_released_store_gives_its_results_counts_and_serves_an_update(client):
 def test_a_released_jobs_rejected_night_is_accepted_and_the_next_follows(cli, tmp_path):
     shutil.copytree(RELEASED / "8397e2f/nightly", tmp_path / "out")
     runs = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("out/runs/*/run.json"))]
-    assert [run["verdict"] for run in runs] == ["passed", "passed", "rejected"]
-    pd.read_parquet(RELEASED / "8397e2f/table.parquet")[:198].to_parquet("table.parquet")
+    assert [run["verdict"] for run in runs] == ["passed", "passed", "warned", "rejected"]
+    pd.read_parquet(RELEASED / "8397e2f/table.parquet")[:98].to_parquet("table.parquet")
     settings = 'score.angle = 40\nscore.columns = ["kind"]'
     (tmp_path / "job.toml").write_text(f'source = "table.parquet"\nfolder = "out"\n{settings}')
     assert cli("nightly", "job.toml", "--accept")[0] == 0
@@ -197,3 +197,11 @@ def test_the_wheels_nightly_job_goes_on_from_a_released_folder(installed, tmp_pa
     after = json.loads((folder / "out/latest.json").read_text())
     assert [after[name] for name in ("against", "new", "gone", "moved")] == [before["run"], 1, 1, 0]
     assert [entry["run"] for entry in after["history"]] == [before["run"], after["run"]]
+
+
+def test_a_released_centred_store_keeps_its_mean(client):
+    vectors = [[3, 4], [0, 2], [-1, 0], [0, 0]]
+    assert lshdask.info(RELEASED / "2/store.zarr")["mean"] == pytest.approx([-0.4 / 3, 0.6])
+    with lshdask.open(RELEASED / "2/store.zarr", client=client) as index:
+        found = index.neighbors(vectors[:3], k=1)
+    assert found["key"].tolist() == ["a", "b", "c"] and found["distance"].max() < 0.01

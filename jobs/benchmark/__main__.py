@@ -21,6 +21,7 @@ from jobs.benchmark import (  # noqa: E402
     single_rows,
     speed,
     tables,
+    topics,
     updates,
     usability,
 )
@@ -30,7 +31,7 @@ from lshdask.cli import guarded  # noqa: E402
 SUITES = [
     *(publishing.publish, publishing.pages),
     *(speed.speed, speed.peers, speed.first, speed.cpu, speed.metrics, speed.growth),
-    single_rows.rows,
+    *(single_rows.rows, topics.topics),
     *(methods.methods, methods.crossover),
     *(cluster.workers, cluster.shards, cluster.folder, cluster.large, cluster.memory),
     *(simulation.simulation, updates.update, updates.nights, updates.alarms),

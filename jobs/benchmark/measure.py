@@ -92,7 +92,7 @@ def compile_kernels(
         rng, path = np.random.default_rng(0), Path(scratch, "clusters.npy")
         centres = rng.standard_normal((300, 64), np.float32)
         np.save(path, centres.repeat(200, 0) + 0.6 * rng.standard_normal((60_000, 64), np.float32))
-        extent = () if command == "knn" else ("--angle", 45)
+        extent = () if command in ("knn", "topics") else ("--angle", 45)
         done = score(path, *extent, "--method", "scan", *flags, env=env, command=command)
         return done.run.seconds
 

@@ -19,13 +19,13 @@ from pathlib import Path
 from typing import Any
 
 from jobs.benchmark import (
-    cluster,
     duplicates,
     methods,
     nearest,
     parts,
     single_rows,
     speed,
+    topics,
     updates,
 )
 from jobs.benchmark.data import Setting
@@ -37,7 +37,7 @@ Tables = dict[str, list[dict[str, Any]]]  # the rows of each, by its name
 
 ROOT = Path(__file__).parents[2]
 FIGURES = ROOT / "docs/figures.json"
-PAGES = [ROOT / name for name in ("README.md", "docs/performance.md", "docs/scale.md")]
+PAGES = [ROOT / name for name in ("README.md", "docs/performance.md")]
 
 _PLACE = re.compile(
     r"(?P<start><!-- table (?P<name>\w+)(: (?P<columns>.*?))? -->\n)(?s:.*?)<!-- end -->"
@@ -53,11 +53,11 @@ _SECTIONS: dict[str, list[tuple[Callable[[Setting], None], dict[str, Any]]]] = {
     "vocabularies": [(speed.speed, {"sets": _VOCABULARIES, "repeat": 3})],
     "clusters": [(speed.growth, {"sets": ["clusters"]})],
     "first": [(speed.first, {})],
-    "workers": [(cluster.workers, {"sets": ["lines@26"]})],
     "rows": [
         (single_rows.rows, {"sets": sorted([*_VOCABULARIES, *_NARROWER, *_SMALL]), "repeat": 3})
     ],
     "knn": [(nearest.knn, {"peers": ["FastScan L2", "PyNNDescent", "PiPNN"]})],
+    "topics": [(topics.topics, {})],
     "dedupe": [(duplicates.dedupe, {"peers": ["lshdask", "k-means"]})],
     "update": [(updates.update, {"sets": ["lines@26"]})],
     "methods": [(methods.methods, {})],

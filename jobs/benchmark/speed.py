@@ -7,19 +7,16 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from dask.system import CPU_COUNT
-from scipy.optimize import nnls
 
 import lshdask
 from jobs.benchmark import rivals
-from jobs.benchmark.data import Data, Setting
+from jobs.benchmark.data import Setting
 from jobs.benchmark.figures import Measured, Table, duration, gigabytes, number, ratio
 from jobs.benchmark.measure import Scored, accuracy, compile_kernels, rare_rows, score, score_once
 from jobs.benchmark.peers import FIXED, SWEPT, yardstick
 
 _FIRST_RUN_ROWS = (2000, 100_000)
 _SHORT_RUNS = 3
-_PROJECTED_ROWS, _PROJECTED_CORES = 100_000_000, 64
 _STAGES = {"ingest": "reading", "plan": "plan", "count": "counting", "check": "checks"}
 _AVX2 = "+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma,+bmi,+bmi2,+lzcnt,+f16c"
 
@@ -121,8 +118,8 @@ def metrics(setting: Setting) -> None:
 
 
 def growth(setting: Setting) -> None:
-    """Time on a quarter of the rows (a tenth of clusters) and on all, and what that projects to."""
-    table, projections = Table("growth"), Table("projection")
+    """Time on a quarter of the rows (a tenth of clusters) and on all."""
+    table = Table("growth")
     for name in setting.sets or ["lines"]:
         whole = setting.load(name)
         factor = 10 if whole.name == "clusters" else 4
@@ -143,21 +140,3 @@ def growth(setting: Setting) -> None:
                 "exponent": Measured(np.log(slower) / np.log(factor), "{:.2f}"),
             }
         )
-        projections.add(_projected((part, whole), (less, more)))
-
-
-def _projected(sizes: tuple[Data, Data], runs: tuple[Scored, Scored]) -> dict[str, str]:
-    """By the curve a n + b n² through both times less start-up, with neither term below zero."""
-    seconds = [done.facts["timings"]["total"] for done in runs]
-    millions = np.array([len(data.vectors) for data in sizes]) / 1e6
-    (linear, quadratic), _ = nnls(np.column_stack([millions, millions**2]), np.array(seconds))
-    n = _PROJECTED_ROWS / 1e6
-    core_hours = CPU_COUNT * (linear * n + quadratic * n**2) / 3600
-    return {
-        "data like": sizes[1].title,
-        "store": Measured(_PROJECTED_ROWS * sizes[1].vectors[0].nbytes / 1e9, "{:.0f} GB"),
-        "core-hours": number(core_hours),
-        f"time on {_PROJECTED_CORES} cores": Measured(
-            60 * core_hours / _PROJECTED_CORES, "{:,.0f} min"
-        ),
-    }

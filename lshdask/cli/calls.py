@@ -18,20 +18,17 @@ from rich.cells import cell_len
 from lshdask import index
 from lshdask.cli.flags import REQUESTS, flags_of, own_flags
 from lshdask.commands import summaries
+from lshdask.commands.compare import CompareRequest
 from lshdask.commands.query import Asking
-from lshdask.commands.run import check_request, scratch_beside
 from lshdask.commands.score.score_facts import Update
 from lshdask.errors import InputError, printable, quoted, redact
 from lshdask.files import Json
-from lshdask.metrics import metric_named
 from lshdask.options import READING_OPTIONS, ReadingAnother, Request, Storing
-from lshdask.readers.blocks import Reading
 from lshdask.readers.tables.table import text_of
 from lshdask.results.facts import Lines
 from lshdask.results.result import Result, is_result
+from lshdask.results.tokens import readable
 from lshdask.store.provenance import is_store
-from lshdask.store.reader import Store
-from lshdask.store.source_table import check_columns
 
 _ANGLE_DECIMALS = 4  # of degrees; any further are the rounding of float32
 _MOST_SHOWN = 100  # characters of a value in one of the source's columns
@@ -40,6 +37,7 @@ _FINDINGS = 6  # of a night, that are printed; the record and the page have them
 
 def call(args: Namespace) -> None:
     others = {"ingest": _ingest, "info": _info, "report": _report, "nightly": _nightly}
+    others["compare"] = _compare
     others.get(args.command, _question)(args)
 
 
@@ -58,7 +56,7 @@ def _question(args: Namespace) -> None:
             f"{args.source} is a result, which has no vectors; to sample by its counts, give the "
             f"table that was scored as the source, and add --scores {args.source}"
         )
-    with _opened(args, request, storing) as opened:
+    with index.opened_for(args.source, request, **storing) as opened:
         table = getattr(opened, args.command)(**keywords)
     result = Result(table)
     if not isinstance(request, Asking):
@@ -67,8 +65,12 @@ def _question(args: Namespace) -> None:
     elif args.json:
         _print_json(table)
     elif not args.output:
-        is_angle = result.facts.metric == "angle"
-        print_table(table.round({"distance": _ANGLE_DECIMALS}) if is_angle else table)
+        if result.facts.metric == "angle":
+            table = table.round({"distance": _ANGLE_DECIMALS})
+        if spelling := result.facts.tokens:
+            read_as = [repr(readable(key, spelling)) for key in table["key"]]
+            table.insert(len(table.columns), "reads as", read_as, allow_duplicates=True)
+        print_table(table)
 
 
 def _keywords(args: Namespace, kind: type[Request]) -> tuple[Json, Json]:
@@ -95,21 +97,14 @@ def _keywords(args: Namespace, kind: type[Request]) -> tuple[Json, Json]:
     return keywords, storing
 
 
-def _opened(args: Namespace, request: Request, keywords: Json) -> index.Index:
-    """The source as it is if it is a store, or else in a temporary one."""
-    storing, is_stored = Storing(**keywords), is_store(args.source)
-    if is_stored and not storing.given_reading() and storing.shard_size is None:
-        return index.open(args.source, scheduler=storing.scheduler, workers=storing.workers)
-    metric = storing.metric or (Store.open(args.source).about.metric if is_stored else "angle")
-    check_request(request, metric_named(metric), [args.source, storing.keys])
-    if request.source_columns() and not is_stored:
-        check_columns(args.source, Reading.of(storing), [*dict.fromkeys(request.source_columns())])
-    if metric != "angle":
-        keywords = keywords | {"metric": metric}
-    scratch = scratch_beside(request)
-    return index.ingest(
-        args.source, scratch=scratch, copy=False, progress=not args.quiet, **keywords
-    )
+def _compare(args: Namespace) -> None:
+    if not args.output:
+        raise InputError("say what to write: -o for the result")
+    keywords = _given(args, flags_of(CompareRequest))
+    keywords["after_reading"] = _given(args, READING_OPTIONS, prefix="after_")
+    table = index.compare(args.before, args.after, stream=True, progress=not args.quiet, **keywords)
+    if not args.quiet:
+        print_lines(summaries.closing_summary(Result(table), args.output))
 
 
 def _ingest(args: Namespace) -> None:

@@ -8,12 +8,14 @@ import sys
 from dataclasses import MISSING, Field
 from typing import Any
 
+from lshdask.commands.compare import CompareRequest
 from lshdask.commands.dedupe import DedupeRequest
 from lshdask.commands.knn import KnnRequest
 from lshdask.commands.pairs import PairsRequest
 from lshdask.commands.query import Asking, CountRequest, NeighborsRequest
 from lshdask.commands.sample import SampleRequest
 from lshdask.commands.score import ScoreRequest
+from lshdask.commands.topics import TopicsRequest
 from lshdask.options import (
     READING_OPTIONS,
     Flag,
@@ -34,6 +36,7 @@ REQUESTS: dict[str, type[Request]] = {
     for request in (
         ScoreRequest,
         KnnRequest,
+        TopicsRequest,
         PairsRequest,
         DedupeRequest,
         SampleRequest,
@@ -144,10 +147,22 @@ def _add_question(commands: Any, request: type[Request], shows_all: bool) -> Non
     command.finish()
 
 
+def _add_compare(commands: Any, shows_all: bool) -> None:
+    request, usage = CompareRequest, "BEFORE AFTER -o FILE [flags]"
+    text = request.__doc__ or ""
+    command = _Command(commands, request.command, usage, text, request.example, shows_all)
+    command.add("before", metavar="BEFORE", help=_SOURCE)
+    command.add("after", metavar="AFTER", help="the same")
+    command.add_keywords(request, [n for n in flags_of(request) if n not in flags_of(Storing)])
+    command.add_keywords(Storing, title="both tables (docs/inputs.md), and the cluster")
+    command.add_keywords(ReadingKeywords, title="reading AFTER, where it differs", prefix="after_")
+    command.finish()
+
+
 def build(shows_all: bool = False) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lshdask",
-        description="Find the dense regions, duplicates and outliers in a table of vectors.",
+        description="Find dense regions, duplicates, outliers and topics in a table of vectors.",
         epilog="Try: lshdask score hf://openai-community/gpt2 -o density.parquet",
         formatter_class=_formatter,
         allow_abbrev=False,  # an abbreviation would break when a later flag shares it
@@ -158,6 +173,7 @@ def build(shows_all: bool = False) -> argparse.ArgumentParser:
     )
     for request in REQUESTS.values():
         _add_question(commands, request, shows_all)
+    _add_compare(commands, shows_all)
 
     def command(name: str, usage: str, text: str, example: str) -> _Command:
         return _Command(commands, name, usage, text, f"lshdask {name} {example}", shows_all)
@@ -181,7 +197,7 @@ def build(shows_all: bool = False) -> argparse.ArgumentParser:
 
     text = "Make a page to read from a result."
     report = command("report", "RESULT -o FILE [flags]", text, "density.parquet -o report.html")
-    report.add("result", metavar="RESULT", help="a Parquet result of score, knn, dedupe or pairs")
+    report.add("result", metavar="RESULT", help="a Parquet result")
     report.add("-o", "--output", metavar="FILE", required=True, help="the .html file to write")
     report.add("--against", metavar="RESULT", help="an earlier one of score: what changed")
     report.finish(quiet=False)

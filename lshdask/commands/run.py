@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ from lshdask.progress import Progress
 from lshdask.readers.blocks import Reading
 from lshdask.readers.checking import check_not_bytes, check_ranges
 from lshdask.readers.reading import is_location
-from lshdask.results import writing
+from lshdask.results import tokens, writing
 from lshdask.results.facts import FORMAT, NAMED, CommandFacts, Facts, Shortfall, TableFacts, as_json
 from lshdask.results.outputs import MadeFrom, check_apart
 from lshdask.results.result import TAG, frame
@@ -104,10 +105,16 @@ class OpenStore:
         self._inputs = self.store.url, *inputs
         self._heading = printable(f"Read {self.store.how_read}")  # for the first run to show
 
+    @cached_property
+    def tokens(self) -> str | None:
+        """How the keys are spelled, if they are a tokenizer's."""
+        _, first_keys = next(self.store.key_chunks([0]))
+        return tokens.spelling_of(first_keys)
+
     def run(self, request: Request) -> "Run":
         """A checked run, which has done no work yet."""
         store, options = self.store, request.options
-        ranges = check_request(request, self._metric(request.metric), self._inputs)
+        ranges = check_request(request, self.metric(request.metric), self._inputs)
         check_ranges(ranges, store.about.rounding)
         family = family_name(ranges.metric.name, options.family, store.dimensions)
         shape = store.dimensions, store.rows, store.shard_rows
@@ -128,7 +135,9 @@ class OpenStore:
         with ExitStack() as owned:
             owned.enter_context(run.driver.progress)
             if isinstance(request, ReadingAnother) and request.second_table is not None:
-                run = replace(run, second=_second_table(run, request, beside_output, owned))
+                given = Reading.of(request, lone=True)
+                second = second_table(run, request.second_table, given, request.flag, owned)
+                run = replace(run, second=second)
             run = _with_columns(run)
             if not isinstance(request, Resumable):
                 yield run
@@ -144,11 +153,14 @@ class OpenStore:
         if beside_output:
             remove_unclaimed(beside_output)  # what killed runs have left
 
-    def _metric(self, name: str | None) -> Metric:
+    def metric(self, name: str | None) -> Metric:
+        """The one that is named, or else the store's own, if it suits the store."""
         store = self.store
         metric = metric_named(name or store.about.metric)
         if store.packed and metric.name != "hamming":
             raise InputError(f"the store holds packed bits, so its metric is hamming, not {name}")
+        if store.mean and metric.name != "angle":
+            raise InputError(f"the store is centred, which is for angles, and not for {name}")
         if metric.name == "hamming":
             provenance.check_holds_bits(store)
         if metric.name == "angle" and not (name or store.about.metric_named):
@@ -193,6 +205,13 @@ class Run:
 
     def with_ranges(self, ranges: Ranges) -> "Run":
         return replace(self, question=replace(self.question, ranges=ranges))
+
+    def on(self, store: Store) -> "Run":
+        """The same question of another store."""
+        family = family_name(self.question.metric.name, self.options.family, store.dimensions)
+        shape = store.dimensions, store.rows, store.shard_rows
+        question = Question(self.question.ranges, *shape, family, self.question.seed)
+        return replace(self, store=store, question=question)
 
     def with_merged_shards(self) -> "Run":
         """For a self-join: with shards as large as the workers can hold, if no number changes.
@@ -243,6 +262,8 @@ class Run:
             columns=request.carried if isinstance(request, Tabular) else [],
             text_column=self.columns.text_column() if self.columns else "key",
             queries=TableFacts.of(self.other) if self.other else None,
+            mean=self.store.mean,
+            tokens=self.opened.tokens,
         )
 
     def deliver(
@@ -330,26 +351,25 @@ def labelled(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     return table.set_axis(labels.set_names(names))
 
 
-def _second_table(
-    run: Run, request: ReadingAnother, scratch: Location | None, owned: ExitStack
+def second_table(
+    run: Run, source: object, given: Reading, flag: str, owned: ExitStack
 ) -> SourceTable:
-    """As a store: its own, or a temporary one that is read as the first was."""
-    source, flag = request.second_table, request.flag
+    """As a store: its own, or a temporary one. It is read and centred as the first was."""
     ranges, progress = run.question.ranges, run.driver.progress
     metric = ranges.metric.name
-    if provenance.is_store(source) and not request.given_reading():
+    if provenance.is_store(source) and not given.given_reading():
         table = SourceTable(Store.open(source))  # type: ignore[arg-type]
         provenance.check_alike(run.store, table.store)
     else:
-        url = temporary_store(scratch, owned)
-        reading = provenance.reading_like(run.store, Reading.of(request, lone=True), flag)
-        table = written(source, url, reading, metric, run.driver.cluster, progress)
+        reading = provenance.reading_like(run.store, given, flag)
+        table = written(source, run.new_store(owned), reading, metric, run.driver.cluster, progress)
+    table = table.centred_like(run.store)
     other = table.store
     if other.packed and metric != "hamming":
-        raise InputError(f"the queries are packed bits, so their metric is not {metric}")
+        raise InputError(f"the other table is packed bits, so its metric is not {metric}")
     if metric == "hamming":
         provenance.check_holds_bits(other)
-    provenance.check_dimensions(other.dimensions, run.store)
+    provenance.check_dimensions(other.dimensions, run.store, flag)
     if metric == "angle":
         provenance.check_same_zero_point(other.first_vectors(), run.store)
     check_ranges(ranges, other.about.rounding)
@@ -357,7 +377,8 @@ def _second_table(
         same = f"--{flag} is the very same table as the source"
         if flag == "against":
             raise InputError(f"{same}, so every row would be dropped; leave it out")
-        warn(f"{same}, so each row will find itself")
+        if flag == "queries":
+            warn(f"{same}, so each row will find itself")
     progress.announce(printable(f"Read {flag}: {other.how_read}"))
     return table
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 
+from lshdask.commands.compare.compare_facts import MovedKeysFacts, RegionsFacts
 from lshdask.commands.dedupe.dedupe_facts import DedupeFacts, PreviewFacts
 from lshdask.commands.knn.knn_facts import KnnFacts
 from lshdask.commands.pairs.pairing import PairsFacts
 from lshdask.commands.sample.drawing import SampleFacts
 from lshdask.commands.score.score_facts import ScoreFacts
+from lshdask.commands.topics.topics_facts import TopicsFacts
 from lshdask.errors import quoted, redact, size_text
 from lshdask.files import Json
 from lshdask.progress import duration
@@ -20,6 +22,9 @@ _FACTS: dict[str, type[CommandFacts]] = {
     "dedupe": DedupeFacts,
     "preview": PreviewFacts,
     "sample": SampleFacts,
+    "topics": TopicsFacts,
+    "compare": RegionsFacts,
+    "compare-by-key": MovedKeysFacts,
 }
 
 # Where each of the paper's methods takes a query's candidates from.
@@ -77,7 +82,8 @@ def _table_lines(info: Json) -> Lines:
     if info["skipped"]:
         shape += f"; {info['skipped']:,} invalid rows were skipped"
     read = [("Read", info["read"])] if info.get("read") else []
-    made = [("Metric", info["metric"]), ("Made", info["created"])]
+    metric = f"{info['metric']}, after centring" if info.get("mean") else info["metric"]
+    made = [("Metric", metric), ("Made", info["created"])]
     return [("Source", info["source"]), *read, ("Rows", shape), *made]
 
 

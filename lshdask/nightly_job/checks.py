@@ -8,9 +8,10 @@ import numpy as np
 from msgspec import Struct
 
 from lshdask.commands.score.changes import Comparison, SharedRange
-from lshdask.commands.score.findings import Findings, rows_text, share_text
+from lshdask.commands.score.findings import Findings, rows_text
 from lshdask.commands.score.score_facts import ScoreResult
 from lshdask.errors import InputError
+from lshdask.results.facts import share_text
 
 Limits = dict[str, float]  # of the checks that are switched on
 

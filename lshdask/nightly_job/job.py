@@ -23,7 +23,7 @@ from lshdask.store.reader import attributes_at
 
 _SCORE_SETTINGS = ["angle", "cosine", "radius", "exclude_self", "top", "columns", "incremental"]
 _SETTINGS = {
-    "ingest": [*READING_OPTIONS, "metric", "shard_size"],
+    "ingest": [*READING_OPTIONS, "metric", "center", "shard_size"],
     "score": [*_SCORE_SETTINGS, *(each.name for each in fields(Options))],
     "cluster": ["scheduler", "workers"],
     "checks": checks.NAMES,

@@ -113,8 +113,8 @@ def _produce(job: Job, run: str, progress: bool | None) -> tuple[Record, str]:
     If nothing has changed, the record is that of the published run.
     """
     started, latest = time.perf_counter(), run_records.latest(job)
-    # An overlapping run may publish during the ingest, and must then leave this one's stores.
-    attempt = Attempt(run=run, status="started", earlier_store=latest.store if latest else None)
+    # An overlapping run may publish during the ingest, and must then leave what this one reads.
+    attempt = Attempt(run=run, status="started", against=latest.run if latest else None)
     _write_own(job, attempt)
     published, obstacle = _published_result(job, latest)
     index, store, ingested = open_source(job, run, progress)

@@ -58,7 +58,7 @@ class Attempt(Struct, kw_only=True, omit_defaults=True):
     status: str  # started or failed; with a result, passed or rejected
     reason: str | None = None
     store: str | None = None
-    earlier_store: str | None = None  # of the published run, which this one is still reading
+    against: str | None = None  # the published run that it is checked against
 
 
 class Record(Attempt, kw_only=True):
@@ -72,7 +72,6 @@ class Record(Attempt, kw_only=True):
     unchecked: list[str]
     result: str
     report: str
-    against: str | None = None  # the published run that it was checked against
     changes: str | None = None
     moved: int | None = None
     new: int | None = None
@@ -102,7 +101,10 @@ def new_run() -> str:
 
 
 def as_stored(record: Attempt) -> Json:
-    return {"format": FORMAT} | as_json(record)
+    """A verdict comes first, where a person who opens the file sees it."""
+    fields = as_json(record)
+    leading = {name: fields[name] for name in ("verdict", "summary", "reasons") if name in fields}
+    return {"format": FORMAT} | leading | fields
 
 
 def write(location: str, record: Attempt) -> None:
@@ -201,6 +203,8 @@ def prune(job: Job, store: str | None) -> None:
     }
     if rejected := last_rejected(job, published):  # which may yet be accepted
         going[rejected.run] = rejected
+    being_read = {each.against for each in going.values() if each.status == "started"}
+    going |= {each.run: each for each in records if each.run in being_read}
     ended = [each.run for each in records if each.run not in going and each.run != published_run]
     for run in ended[job.keep - 1 :] if job.keep else ():
         folder = f"{job.folder}/runs/{run}"
@@ -210,9 +214,7 @@ def prune(job: Job, store: str | None) -> None:
         remove_if_empty(folder)
 
     needing = filter(None, (published, *going.values()))
-    needed = {
-        f"{job.folder}/{name}" for each in needing for name in (each.store, each.earlier_store)
-    }
+    needed = {f"{job.folder}/{each.store}" for each in needing}
     for name in stores:
         if (found := STORE.match(name)) and found["run"] not in going:
             url, rest = f"{job.folder}/stores/{name}", name[found.end() :]

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from lshdask.errors import InputError, some
+from lshdask.errors import InputError
 from lshdask.files import check_writable
 from lshdask.options import Location
-from lshdask.report import row_pages, score_page
+from lshdask.report import row_pages, score_page, topic_pages
 from lshdask.results.outputs import MadeFrom, check_apart
 from lshdask.results.result import Result
 
@@ -16,7 +16,7 @@ def write_report(
     *,
     against: Location | pd.DataFrame | None = None,
 ) -> None:
-    """Write a page on a result of `score`, `knn`, `dedupe` or `pairs`.
+    """Write a page on a result of any command but `sample`.
 
     Parameters
     ----------
@@ -40,11 +40,11 @@ def write_report(
     check_writable(output)
     check_apart([output], [result, against, MadeFrom(result), MadeFrom(against)])
     opened = Result(result)
-    command, pages = opened.command, row_pages.PAGES
+    command, pages = opened.command, row_pages.PAGES | topic_pages.PAGES
     if command == "score":
         score_page.write_score_report(result, output, against)
     elif command not in pages:
-        known = some(["score", *pages])
+        known = ", ".join(["score", *pages])
         raise InputError(f"{opened.name} is a result of `{command}`; there are reports for {known}")
     elif against is not None:
         raise InputError(f"--against compares results of `score`, and not of `{command}`")

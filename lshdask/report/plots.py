@@ -14,8 +14,11 @@ from lshdask.errors import printable
 from lshdask.results.result import TAG
 
 _BINS = 50
+_LONGEST_LABEL = 44  # characters
 
 _BLUE, _GREY, _RED = "#2b6cb0", "#718096", "#c53030"
+_WIDE = 7.6  # inches, of a picture that has texts in it
+_MARKERS = "osD^vP"  # of the changed regions that are named
 _DATES = 4  # that label the nights of a history
 
 
@@ -51,8 +54,8 @@ def distance_label(metric: str) -> str:
     return "angle (degrees)" if metric == "angle" else f"{metric} distance"
 
 
-def new_axes() -> Any:
-    return Figure((5.4, 3.4), layout="constrained").subplots()
+def new_axes(inches: tuple[float, float] = (5.4, 3.4)) -> Any:
+    return Figure(inches, layout="constrained").subplots()
 
 
 def _tidy(ax: Any, x: str, y: str, logs: str) -> Any:
@@ -116,6 +119,47 @@ def history(dates: list[str], values: np.ndarray, rejected: np.ndarray, label: s
     return ax
 
 
+def topic_sizes(names: list[str], sizes: list[int]) -> Any:
+    """A bar for each topic, from the top down."""
+    ax = new_axes((_WIDE, 0.8 + 0.22 * len(sizes)))
+    ax.barh(range(len(sizes)), sizes, color=_BLUE)
+    ax.set_yticks([])
+    beside = {"ha": "right", "va": "center", "transform": ax.get_yaxis_transform(), "fontsize": 9}
+    label_keys([ax.text(-0.01, place, name, **beside) for place, name in enumerate(names)])
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+    _tidy(ax, "rows", "", "").set(ylim=(len(sizes) - 0.4, -0.6))
+    return ax
+
+
+def before_and_after(regions: pd.DataFrame, ratio: float, names: dict[int, str]) -> Any:
+    """A dot for each record of `compare`. The first few that have `names` are in the legend."""
+    ax = new_axes((_WIDE, 5.4))
+    ends = ["rows_before", "rows_after"]
+    top = 1.08 * regions[ends].to_numpy().max()
+    ax.plot([0, top], [0, top * ratio], color=_GREY, lw=1)
+    colours = np.where(regions["change"] == "same", _GREY, _RED)
+    ax.scatter(*regions[ends].to_numpy().T, 14, colours, alpha=0.6, lw=0, clip_on=False)
+
+    marks, labels = [], []
+    for (topic, name), marker in zip(names.items(), _MARKERS):
+        change, before, after = regions.set_index("topic").loc[topic, ["change", *ends]]
+        colour = _RED if change in ("new", "grew") else _BLUE
+        marks += ax.plot(before, after, marker, color=colour, markersize=9, clip_on=False)
+        labels.append(f"{change}: {name}")
+    if marks:
+        legend = ax.figure.legend(marks, labels, frameon=False, ncols=2, loc="outside lower left")
+        label_keys(legend.get_texts())
+    _tidy(ax, "rows before", "rows after", "").set(xlim=(0, top), ylim=(0, top))
+    return ax
+
+
+def overlaps(shares: np.ndarray, k: int) -> Any:
+    ax = new_axes()
+    ax.bar(range(k + 1), np.bincount(np.rint(shares * k).astype(int), minlength=k + 1), color=_BLUE)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return _tidy(ax, f"neighbours that stayed, of {k}", "keys", "y")
+
+
 def profile(table: pd.DataFrame, ax: Any = None) -> Any:
     """A line for each query of `Index.profile`, in a band that is its interval."""
     if ax is None:
@@ -137,7 +181,8 @@ def profile(table: pd.DataFrame, ax: Any = None) -> Any:
 def label_keys(texts: list[Any]) -> None:
     """A key is not a formula, and what no installed font can draw is spelled out."""
     for text in texts:
-        key = printable(text.get_text())[:40]
+        key = printable(text.get_text())
+        key = key if len(key) <= _LONGEST_LABEL else key[: _LONGEST_LABEL - 1] + "…"
         families = {c: _family_with(c) for c in key if not c.isascii()}
         spelled = "".join(c if families.get(c, True) else ascii(c)[1:-1] for c in key)
         fallbacks = [family for family in dict.fromkeys(families.values()) if family]

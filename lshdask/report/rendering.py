@@ -11,6 +11,7 @@ from lshdask.files import replacing
 from lshdask.options import Location
 from lshdask.progress import duration
 from lshdask.results.result import Result
+from lshdask.results.tokens import readable
 
 _LONGEST = 200  # characters of a key
 
@@ -29,6 +30,7 @@ def render(template: str, output: Location, result: Result, **content: object) -
     templates.filters |= {"key": key_text, "number": _number, "duration": duration}
     templates.filters |= {"percent": _percent, "sentence": _sentence}
     templates.filters |= {"distance": facts.distance_text, "short_distance": facts.short_distance}
+    templates.filters["token"] = lambda key: key_text(readable(key, facts.tokens))
     # The method's raw parameters have their values as `info --json` prints them.
     parameters = [(name, json.dumps(value)) for name, value in facts.parameters.items()]
     shared = {"facts": facts, "own": own, "made": describe_result(result), "parameters": parameters}

@@ -51,7 +51,7 @@ def fields_of(record: Record, facts: Facts, prefix: str = "") -> tuple[int, Fiel
     """One of a record's rows, by its `row`, `key` and the source's columns under a `prefix`."""
     names = ["row", "key", *facts.columns]
     found = {name: record[prefix + name] for name in names if prefix + name in record}
-    return int(found["row"]), Fields.of(found, facts.text_column)
+    return int(found["row"]), facts.fields(found)
 
 
 def shown_row(row: tuple[int, Fields]) -> ShownRow:

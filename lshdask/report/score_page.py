@@ -181,7 +181,7 @@ def _listed(result: ScoreResult, ids: np.ndarray, index: int) -> list[tuple[Fiel
     named = result.take(ids, ["row", "key", *facts.columns], index).to_pylist()
     estimates = result.take(ids, _ESTIMATE, index).to_pylist()
     return [
-        (Fields.of(record, facts.text_column), list(estimate.values()))
+        (facts.fields(record), list(estimate.values()))
         for record, estimate in zip(named, estimates)
     ]
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lshdask.errors import printable
 from lshdask.readers.tables.table import is_text
+from lshdask.results.tokens import readable
 
 TERMINAL_WIDTH = 72  # characters of a text; with a label and marks, it fits in 100 columns
 JUDGED_RECORDS = 1000  # from which the column that shows a row is chosen
@@ -69,11 +70,14 @@ class Fields(NamedTuple):
     details: list[tuple[str, str | None]]  # the name and the value of each other field
 
     @classmethod
-    def of(cls, record: Mapping[str, object], text_column: str) -> "Fields":
-        """From its `row`, its `key` and any columns. A key that only repeats one is left out."""
+    def of(cls, record: Mapping[str, object], text_column: str, spelling: str | None) -> "Fields":
+        """From its `row`, its `key` and any columns. A key that only repeats one is left out.
+
+        If the keys are tokens of some `spelling`, the raw key is among the details.
+        """
         texts = {name: _value_text(value) for name, value in record.items()}
         key = texts.pop("key") or ""
-        text = texts.get(text_column) or key
+        text = texts.get(text_column) or readable(key, spelling)
         if key not in texts.values():
             texts = {"key": key} | texts
         del texts["row"]

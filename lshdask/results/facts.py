@@ -65,11 +65,17 @@ class Facts(TableFacts, kw_only=True):
     named_rows: dict[str, dict[str, str | None]] | None = None
     queries: TableFacts | None = None
     table: str | None = None
+    mean: list[float] | None = None  # on which the rows were centred
+    tokens: str | None = None  # how the keys are spelled, if they are a tokenizer's
 
     @property
     def asking(self) -> TableFacts:
         """The table that has a record for each row."""
         return self.queries or self
+
+    def fields(self, record: Mapping[str, object]) -> excerpts.Fields:
+        """A row as it is shown, from its `row`, its `key` and any columns."""
+        return excerpts.Fields.of(record, self.text_column, self.tokens)
 
     @property
     def is_exact(self) -> bool:
@@ -115,7 +121,7 @@ class Facts(TableFacts, kw_only=True):
 
     def _shown(self, row: int | None, key: str) -> excerpts.Fields:
         carried: Mapping[str, object] = (self.named_rows or {}).get(str(row), {})
-        return excerpts.Fields.of({"row": row, "key": key, **carried}, self.text_column)
+        return self.fields({"row": row, "key": key, **carried})
 
     @property
     def _unit(self) -> str:
@@ -172,6 +178,15 @@ def percent(share: float) -> str:
     """Two significant digits and no exponent, as in 48%, 0.95% and 0.0012%."""
     digits = np.format_float_positional(100 * share, precision=2, fractional=False, trim="-")
     return f"{digits}%"
+
+
+def share_text(share: float) -> str:
+    """A share that is not quite none or all is not rounded to either."""
+    if 0 < share < 0.0005:
+        return "under 0.1%"
+    if 0.995 <= share < 1:
+        return "over 99%"
+    return f"{share:.1%}" if 0 < share < 0.1 else f"{share:.0%}"
 
 
 def wanted_text(wanted: float, met: bool) -> str:

@@ -86,7 +86,8 @@ class Result:
             _ = store.zero_rows  # which reads a list that may be damaged
         except (InputError, OSError):
             return None
-        return store if store.fingerprint == self.facts.fingerprint else None
+        is_its_own = store.fingerprint == self.facts.fingerprint
+        return store.with_mean(self.facts.mean) if is_its_own else None
 
     def verify(self) -> None:
         """Raise an InputError if any of it is damaged."""
@@ -120,6 +121,8 @@ class Result:
 
     def take(self, ids: np.ndarray, columns: list[str] | None, range_index: int = 0) -> pa.Table:
         """The records of a few rows, in the order of `ids`."""
+        if not len(self):
+            return pa.table({name: [] for name in columns or self.names})
         # The first is read in any case, so that even no ids give a table with the columns.
         ascending, places = np.unique(np.append(0, ids).astype(np.int64), return_inverse=True)
         found = [records for _, records in self.pieces(ascending, columns, range_index)]

@@ -1,4 +1,4 @@
-"""The source's own columns: those that a result carries, and those that order or label the rows."""
+"""The source's own columns: carried in a result, shared by some rows, or as an order or labels."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec import Struct
 
 from lshdask.errors import InputError, listing, quoted
 from lshdask.readers.streams import (
@@ -22,6 +23,7 @@ from lshdask.readers.streams import (
 )
 from lshdask.readers.tables.table import is_text, text_of
 from lshdask.results.excerpts import JUDGED_RECORDS, text_column
+from lshdask.results.facts import share_text
 from lshdask.store.reader import Store
 from lshdask.store.source_table import GAPS, SourceTable
 
@@ -30,6 +32,12 @@ OTHER = "other_"  # before the names that belong to the second row of a pair
 _STEP = 2**16  # records that are joined at once, as a row's columns may be wide
 _MOST_SHOWN = 500  # characters of a value that the facts keep
 _LARGE = {pa.string(): pa.large_string(), pa.binary(): pa.large_binary()}
+
+_LEAST_SHARING = 5  # fewer share a value by chance
+_LEAST_SHARE = 0.5
+_LEAST_ODDS_RATIO = 4  # of having the value, between these rows and the whole table
+_MOST_VALUES = 2
+_LONGEST_VALUE = 60  # characters
 
 _DIRECTIONS = {"highest": "descending", "lowest": "ascending"}
 _DIGIT, _DIGITS = re.compile(r"\d"), re.compile(r"\d+")
@@ -88,6 +96,59 @@ def _beside(records: pa.Table, source: SourceColumns, prefix: str) -> pa.Table:
 def _start_of(value: Any) -> str | None:
     text = text_of(value)
     return text and text[:_MOST_SHOWN]
+
+
+class SharedValue(Struct):
+    column: str
+    value: str | None  # as text, whatever the column's type
+    share: float  # of the rows
+    share_of_table: float
+
+    @property
+    def text(self) -> str:
+        return f"{share_text(self.share)} with {self.column} = {_value_text(self.value)}"
+
+
+def shared_values(
+    records: pa.Table, of_the_table: pa.Table, columns: list[str]
+) -> list[SharedValue]:
+    """The values that most set `records` apart from a random sample `of_the_table`."""
+    if len(records) < _LEAST_SHARING:
+        return []
+    found = []
+    for name in columns:
+        try:
+            own, others = (table[name].cast(pa.large_string()) for table in (records, of_the_table))
+        except pa.ArrowException:  # lists, structs and bytes are not labels
+            continue
+        tally = pc.value_counts(own)
+        commonest = int(tally.field("counts").to_numpy().argmax())
+        value = tally.field("values")[commonest].as_py()
+        shared = SharedValue(name, value, _share(own, value), _share(others, value))
+        if _stands_out(shared, len(records)):
+            found.append(shared)
+    found.sort(key=lambda shared: shared.share_of_table - shared.share)
+    return found[:_MOST_VALUES]
+
+
+def _value_text(value: str | None) -> str:
+    if value is None:
+        return "null"
+    if len(value) > _LONGEST_VALUE:
+        return value[:_LONGEST_VALUE] + "…"
+    return value or "''"
+
+
+def _share(values: pa.ChunkedArray, value: str | None) -> float:
+    is_equal = pc.is_null(values) if value is None else pc.equal(values, value)
+    return pc.sum(is_equal, min_count=0).as_py() / len(values)
+
+
+def _stands_out(shared: SharedValue, rows: int) -> bool:
+    """One row more is taken to lack the value, so that a few rows do not give infinite odds."""
+    odds = shared.share / (1 - shared.share + 1 / rows)
+    is_unusual = odds * (1 - shared.share_of_table) >= _LEAST_ODDS_RATIO * shared.share_of_table
+    return shared.share >= _LEAST_SHARE and is_unusual
 
 
 def preferred_order(source: SourceTable, column: str, direction: str) -> np.ndarray:

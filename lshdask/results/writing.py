@@ -211,7 +211,7 @@ def as_frame(source: SourceTable, keep: np.ndarray) -> pd.DataFrame:
 
 def _kept(source: SourceTable, keep: np.ndarray, form: Form, typed: bool) -> Iterator[pa.Table]:
     if not source.provenance.has_columns:
-        return _gathered(_keys_and_vectors(source.store), keep)
+        return _gathered(_keys_and_vectors(source.store.with_mean(None)), keep)
     return _read_ahead(_gathered(source.blocks(None, form, typed), keep))
 
 

@@ -91,6 +91,7 @@ def written(
     shard_rows: int | None = None,
     overwrite: bool = False,
     loan: Loan | None = None,
+    center: bool = False,
 ) -> SourceTable:
     """Read `source` into a new store at `store`, which appears whole or not at all.
 
@@ -112,6 +113,7 @@ def written(
         most_shard_rows=partial(stored_shard_rows, memory=cluster.worker_memory()),
         overwrite=overwrite,
         loan=loan,
+        center=center,
     )
     return SourceTable(made, ingest.provenance)
 

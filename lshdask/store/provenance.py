@@ -164,7 +164,7 @@ def read_source(source: Any, reading: Reading, metric: str) -> Iterator[Checked]
     """The rows of any source. A store of ours is read with its keys and its checksums."""
     if not is_store(source):
         return read(source, reading, metric)
-    return explained(_rows(Store.open(source), reading, metric), source, reading)
+    return explained(_rows(Store.open(source).with_mean(None), reading, metric), source, reading)
 
 
 def reading_like(store: Store, given: Reading, flag: str = "queries") -> Reading:
@@ -228,11 +228,17 @@ def _blocks(store: Store) -> Iterator[Block]:
         yield Block(origin, names[start : start + len(piece)].tolist(), vectors)
 
 
-def check_dimensions(dimensions: int, store: Store) -> None:
-    if dimensions != store.dimensions:
+def check_dimensions(dimensions: int, store: Store, flag: str = "queries") -> None:
+    if dimensions == store.dimensions:
+        return
+    if flag == "after":
         raise InputError(
-            f"the queries have {dimensions} dimensions, but the store has {store.dimensions}"
+            f"BEFORE has {store.dimensions} dimensions and AFTER {dimensions}, so they have no "
+            f"regions in common; if they have the same keys, --by-key compares their neighbours"
         )
+    raise InputError(
+        f"the queries have {dimensions} dimensions, but the store has {store.dimensions}"
+    )
 
 
 def check_holds_bits(store: Store) -> None:

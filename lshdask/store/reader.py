@@ -6,30 +6,34 @@ it would fill a missing chunk with zeros, and it copies each chunk several times
 A temporary store may *borrow* its vectors, and read them where they already are. They must be
 float32 rows, end to end: in a local .npy file, or in an array of this process. The store still has
 a checksum for each chunk, so it notices if they change.
+
+A *centred* store holds its vectors as they were given, and records a mean. Each row is scaled to
+length 1 as it is read, and the mean is subtracted. So the same chunks can be read with any mean.
 """
 
 import json
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
-from msgspec import Struct, ValidationError, convert
+from msgspec import Struct, ValidationError, convert, structs
 
 from lshdask.errors import InputError, printable
 from lshdask.files import Json, absolute, has_query, is_local, locate, small_file
-from lshdask.metrics import Metric
+from lshdask.metrics import Metric, centred
 from lshdask.options import Location
 from lshdask.readers import models
 from lshdask.readers.checking import JUDGED_ROWS
 from lshdask.readers.formats import raw_arrays
 from lshdask.readers.reading import is_location
 
-FORMAT = 1
+FORMAT = 2
+UNCENTRED_FORMAT = 1  # which releases that know of no mean can read too
 KEYS_PER_CHUNK = 2**16
 METADATA = "zarr.json"
 
@@ -126,11 +130,14 @@ class Contents(Struct, kw_only=True, omit_defaults=True):
     # For each metric, how far the source's rows were moved by making them float32.
     rounding: dict[str, float] = {}
     metric_named: bool = False  # whether the user chose the metric
+    mean: list[float] | None = None  # of the unit vectors, if the store is centred
 
     def fingerprint_with(self, shard_rows: int) -> str:
         """A digest of all that can change a result: vectors, keys and the cuts between shards."""
         names = ("rows", "dimensions", "packed", "chunk_rows", "checksums")
         facts = {name: getattr(self, name) for name in names} | {"shard_rows": shard_rows}
+        if self.mean:
+            facts["mean"] = self.mean
         return xxhash.xxh3_128_hexdigest(json.dumps(facts, sort_keys=True).encode())
 
 
@@ -216,8 +223,25 @@ class Store:
         return self.about.borrowed
 
     @property
+    def mean(self) -> list[float] | None:
+        return self.about.mean
+
+    def with_mean(self, mean: list[float] | None) -> "Store":
+        """The same rows, centred on another mean; or with None, as they were given.
+
+        `about.fingerprint` stays the one that is recorded.
+        """
+        about = structs.replace(self.about, mean=mean)
+        return replace(self, about=about, fingerprint=about.fingerprint_with(about.shard_rows))
+
+    def as_read(self, vectors: np.ndarray) -> np.ndarray:
+        """Some vectors as they were given, as this store would return them."""
+        return centred(vectors, self.mean) if self.mean else vectors
+
+    @property
     def how_read(self) -> str:
-        return self.about.read or f"a store of {self.rows:,} x {self.dimensions:,}"
+        read = self.about.read or f"a store of {self.rows:,} x {self.dimensions:,}"
+        return f"{read}, centred" if self.mean else read
 
     @property
     def zero_rows(self) -> np.ndarray:
@@ -277,7 +301,7 @@ class Store:
 
     def first_vectors(self) -> np.ndarray:
         """Those by which its values are judged."""
-        return self.take(np.arange(min(self.rows, JUDGED_ROWS)))
+        return self.with_mean(None).take(np.arange(min(self.rows, JUDGED_ROWS)))
 
     def keys(self) -> np.ndarray:
         """Every row's key, as Python strings."""
@@ -305,7 +329,7 @@ class Store:
         if all(isinstance(data, bytes) and len(data) == size for data in found):
             vectors = np.frombuffer(b"".join(found), self.dtype).reshape(-1, self.columns)
             if np.isfinite(vectors).all():
-                return vectors
+                return self.as_read(vectors)
         return np.concatenate([*self.picked(rows)])  # which names the fault
 
     def _bytes_of(self, rows: np.ndarray, size: int) -> list[Any]:
@@ -326,7 +350,7 @@ class Store:
         else:
             chunks = self._chunks("vectors", indexes, sums)
         for chunk in chunks:
-            yield chunk.view(self.dtype).reshape(-1, self.columns)
+            yield self.as_read(chunk.view(self.dtype).reshape(-1, self.columns))
 
     def _borrowed_chunk(self, index: int, expected: int) -> np.ndarray:
         first = index * self.chunk_rows
@@ -372,7 +396,7 @@ class Store:
                 f"the store {self.url} is gone, or a worker cannot see it; workers that share no "
                 f"disk with the client need the store and the output on a URL, such as s3://"
             )
-        if found.get("fingerprint") != self.fingerprint:
+        if found.get("fingerprint") != self.about.fingerprint:
             return InputError(f"the store {self.url} was replaced while it was in use")
         return InputError(f"the store {self.url} is damaged: chunk {name} {fault}; ingest it again")
 

@@ -125,6 +125,10 @@ class SourceTable:
     def provenance(self) -> Provenance:
         return self._known or provenance.provenance_of(self.store)
 
+    def centred_like(self, first: Store) -> "SourceTable":
+        """As a second table, which is read with the mean of the first, or with none."""
+        return SourceTable(self.store.with_mean(first.mean), self._known)
+
     def check(self) -> None:
         """Refuse, without reading its rows, a source that is known to be gone or changed."""
         source, reading = self.provenance.source, self.provenance.reading
@@ -226,7 +230,7 @@ class _StoredRows:
     """Compares the rows of a source with those of its store, from the first on."""
 
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._store = store.with_mean(None)
         self.key_column = precedent_of(store).key_column
         self._keys = chain.from_iterable(keys for _, keys in store.key_chunks())
         self._bits = PackedBits()

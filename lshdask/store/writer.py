@@ -29,7 +29,7 @@ from lshdask.files import (
     naming,
     remove,
 )
-from lshdask.metrics import pack
+from lshdask.metrics import pack, unit_vectors
 from lshdask.options import Location
 from lshdask.readers.checking import Checked
 from lshdask.store import reader
@@ -42,6 +42,7 @@ _CHUNK_BYTES = 2**21
 _SHARD_BYTES = 2**29
 _SHARD_ROWS = 2**19
 _SMALL = 2**15  # rows that are not worth a second shard
+_LONGEST_MEAN = 1 - 1e-6  # of unit vectors; beyond it, what they differ by is mostly rounding
 
 AT_ONCE = 32  # stores that one pass over the rows writes; each has a few chunks in memory
 
@@ -218,6 +219,7 @@ def write_store(
     most_shard_rows: Callable[[int], int],
     overwrite: bool,
     loan: Loan | None,
+    center: bool,
 ) -> Store:
     """Have a draft beside `location` filled, then move the finished store into place.
 
@@ -237,6 +239,9 @@ def write_store(
             if not shard_rows:
                 shard_rows = default_shard_rows(rows, row_bytes, most_shard_rows(row_bytes))
             seal(draft, contents, source, metric, shard_rows)
+            if center:
+                contents.mean = _mean_of(Store.open(draft.url))
+                seal(draft, contents, source, metric, shard_rows)
             check_target(location, overwrite)
             is_replacing = attributes_at(location) is not None
     except BaseException:
@@ -255,6 +260,15 @@ def write_store(
     return Store.open(location)
 
 
+def _mean_of(store: Store) -> list[float]:
+    """Of the rows that are not zero, each scaled to length 1."""
+    sums = (unit_vectors(piece).sum(0, np.float64) for _, piece in store.pieces(range(store.rows)))
+    mean = sum(sums, np.zeros(store.dimensions)) / max(store.rows - len(store.zero_rows), 1)
+    if np.linalg.norm(mean) > _LONGEST_MEAN:
+        raise InputError("all rows point the same way, so --center would leave nothing of them")
+    return mean.astype(np.float32).tolist()
+
+
 def draft_at(url: str, packed: bool, loan: Loan | None = None) -> Draft:
     return Draft(url, packed, _CHUNK_BYTES, loan)
 
@@ -264,7 +278,7 @@ def seal(draft: Draft, contents: Contents, source: str, metric: str, shard_rows:
     shard_rows = min(shard_rows, contents.rows)
     description = Description(
         **structs.asdict(contents),
-        format=reader.FORMAT,
+        format=reader.FORMAT if contents.mean else reader.UNCENTRED_FORMAT,
         metric=metric,
         shard_rows=shard_rows,
         source=redact(source),
@@ -339,15 +353,29 @@ def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str
         for number, vectors in _dealt(store, groups):
             writers[number].add_without_keys(vectors)
         for writer, ids in zip(writers, groups):
-            # The store's shards are the limit, so that the numbers do not depend on the workers.
-            shard_rows = default_shard_rows(len(ids), store.nbytes // store.rows, store.shard_rows)
-            _finish(writer, store, ids, min(shard_rows, store.shard_rows))
+            writer.note_zero_rows(np.flatnonzero(np.isin(ids, store.zero_rows)))
+            _finish_copy(writer, store, store.shard_rows)
     return [Store.open(url) for url in urls]
 
 
-def _finish(writer: Writer, store: Store, ids: np.ndarray, shard_rows: int) -> None:
-    """Make a store of a writer's draft, which has been given these rows of `store`."""
-    writer.note_zero_rows(np.flatnonzero(np.isin(ids, store.zero_rows)))
+def write_joined(first: Store, second: Store, url: str) -> Store:
+    """The rows of one store, and then those of another that is alike."""
+    with Writer(draft_at(url, first.packed)) as writer:
+        for store in (first, second):
+            writer.note_zero_rows(writer.rows + store.zero_rows)
+            for _, piece in store.pieces(range(store.rows)):
+                writer.add_without_keys(piece)
+        _finish_copy(writer, first, max(first.shard_rows, second.shard_rows))
+    return Store.open(url)
+
+
+def _finish_copy(writer: Writer, store: Store, most_shard_rows: int) -> None:
+    """Make a store of a writer's draft, which has been given rows like those of `store`.
+
+    The shards that they came in are the limit, so that the numbers do not depend on the workers.
+    """
+    shard_rows = default_shard_rows(writer.rows, store.nbytes // store.rows, most_shard_rows)
+    shard_rows = min(shard_rows, most_shard_rows)
     contents = writer.finish(store.dimensions, about={})
     seal(writer.draft, contents, store.about.source, store.about.metric, shard_rows)
 

@@ -6,7 +6,7 @@ from helpers import clustered, true_counts
 
 import lshdask
 from lshdask import InputError
-from lshdask.commands.score import counts as scoring
+from lshdask.commands.score.counts import estimate
 from lshdask.search.nearest import highest
 
 VECTORS = clustered(3000)
@@ -53,13 +53,13 @@ def test_so_are_those_of_a_second_table_and_of_an_update(ingest):
 
 @pytest.mark.filterwarnings("ignore:ERROR TARGET")
 def test_the_search_widens_when_intervals_are_too_narrow(ingest, monkeypatch):
-    rng, estimate = np.random.default_rng(0), scoring.estimate
+    rng = np.random.default_rng(0)
 
     def overconfident(*arguments):
         count, _ = estimate(*arguments)
         return count * rng.uniform(0.8, 1.2, count.shape), np.full_like(count, 0.01)
 
-    monkeypatch.setattr(scoring, "estimate", overconfident)
+    monkeypatch.setattr("lshdask.commands.score.counts.estimate", overconfident)
     table = ingest(VECTORS).score(angle=55, method="scan", top=50)
     assert_exact_extremes(table, [true_counts(VECTORS, 55)], 50)
 
@@ -68,14 +68,13 @@ def test_near_ties_leave_the_order_uncertain_unless_top_is_given(cli):
     vectors = 1 + 0.4 * np.random.default_rng(0).standard_normal((3000, 24))
     np.save("v.npy", vectors)
     line = "score", "v.npy", "--angle", 45, "--method", "scan", "-o", "d.parquet"
-    assert "uncertain" in cli(*line)[1]
+    assert "would settle the order" in cli(*line)[1]
     assert lshdask.info("d.parquet")["recounted"] < 300
     cli("report", "d.parquet", "-o", "r.html")
     with open("r.html", encoding="utf-8") as page:
-        assert "The order is uncertain" in page.read()
-    out = cli(*line, "--top", 20)[1]
-    assert "uncertain" not in out
-    assert "the 20 densest are certain" in out
+        assert "would settle the order" in page.read()
+    assert "would settle" not in cli(*line, "--top", 20)[1]
+    assert "the 20 densest are certain" in cli("info", "d.parquet")[1]
 
 
 @pytest.mark.filterwarnings("ignore:a zero vector")

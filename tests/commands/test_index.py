@@ -203,7 +203,6 @@ def test_integers_that_could_be_keys_or_a_vector_are_refused(ingest, last):
         ("wrod7", {"angle": 60}, "unknown key 'wrod7'; close to .* 'word7'"),
         ([[1, 2]], {"angle": 60}, "2 dimensions, but the store has 24"),
         (np.full(24, np.nan), {"angle": 60}, "NaN"),
-        ("word1", {}, "give an angle"),
         ("word1", {"angle": 200}, "impossible"),
         ("word1", {"angle": float("nan")}, "impossible"),
         ("word1", {"angle": "60:40"}, "empty"),
@@ -263,7 +262,7 @@ def test_the_suggested_angle_gives_the_wanted_count(index, wanted):
 
 
 def test_a_random_part_of_a_large_table_suggests_much_the_same_angle(ingest, monkeypatch):
-    monkeypatch.setattr("lshdask.api.answers._LARGE", 0)
+    monkeypatch.setattr("lshdask.commands.default_range._LARGE", 0)
     vectors = np.random.default_rng(0).standard_normal((4000, 8))
     counts = true_counts(vectors, ingest(vectors).suggest_angle(50))
     assert np.median(counts) == pytest.approx(50, rel=0.1)
@@ -328,7 +327,8 @@ def test_score_with_no_range_chooses_one_and_an_update_keeps_it(ingest):
 def test_the_summary_says_that_the_sparsest_rows_tie(cli):
     np.save("v.npy", clustered(300))
     _, printed, _ = cli("score", "v.npy", "--angle", 5, "-o", "out.parquet")
-    assert "300 rows tie at a count of 1; to rank them, run `lshdask knn" in printed
+    assert "300 rows have no neighbour" in printed
+    assert "300 rows tie at a count of 1; to rank them" in cli("info", "out.parquet")[1]
     assert "Most rows are alone" in printed
 
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import lshdask
 from lshdask import InputError
+from lshdask.commands import by_label
 from lshdask.commands.sample import drawing
-from lshdask.commands.score import labels as labelled
 from lshdask.results import writing
 
 ANGLE = 25
@@ -122,7 +122,7 @@ def test_by_equals_numpy(client, rows):
     places, values = zip(*rows)
     table = arrow_table(on_arc(places), label=pa.array(values, pa.float64()))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(labelled, "RARE", 4)  # so that some labels are common
+        patch.setattr(by_label, "RARE", 4)  # so that some labels are common
         with lshdask.ingest(table, client=client, key_column="") as index:
             result = index.score(angle=[ANGLE, (5, 35)], by="label", method="exact")
     labels = np.nan_to_num(np.array(values, float), nan=99)
@@ -132,7 +132,7 @@ def test_by_equals_numpy(client, rows):
 
 
 def test_by_audits_its_estimates_and_resumes(ingest, tmp_path, monkeypatch):
-    monkeypatch.setattr(labelled, "RARE", 500)
+    monkeypatch.setattr(by_label, "RARE", 500)
     vectors = clustered(4300, spread=1.0)
     vectors[5] = 0
     labels = np.random.default_rng(0).choice(["a", "b", "c"], 4300, p=[0.55, 0.4, 0.05])
@@ -276,3 +276,38 @@ def test_mistakes_are_named_and_nothing_is_written(cli, line, problem):
     code, _, error = cli(*line.split(), "data")
     assert (code, os.listdir()) == (2, ["data"])
     assert problem in error
+
+
+@pytest.mark.parametrize("common", [0, 4500])
+def test_by_drops_a_row_only_for_one_with_its_value(ingest, common):
+    rng = np.random.default_rng(0)
+    vectors = clustered(common + 900, spread=0.4)
+    vectors[-50:] = vectors[-100:-50]
+    labels = rng.permutation(np.append(np.zeros(common), rng.integers(1, 9, 900)))
+    table = pd.DataFrame({"label": labels, "quality": rng.random(len(labels))})
+    table = table.assign(embedding=list(vectors)).replace({"label": {8: None}})
+    options = {"angle": 25, "prefer": "quality", "method": "exact"}
+    found = ingest(table, key_column="").dedupe(by="label", **options)
+    for _, part in table.groupby("label", dropna=False):
+        alone = ingest(part, key_column="").dedupe(**options)
+        own = found.loc[part.index]
+        assert own["keep"].equals(alone["keep"]) and not own["keep"].all()
+        assert own["kept_row"].dropna().tolist() == part.index[alone["kept_row"].dropna()].tolist()
+        assert own["distance"].dropna().tolist() == pytest.approx(
+            alone["distance"].dropna().tolist()
+        )
+    with pytest.raises(lshdask.InputError, match="run --against first"):
+        ingest(table).dedupe(by="label", against=vectors[:5], angle=25)
+
+
+def test_a_preview_against_a_table_is_what_dedupe_then_does(ingest):
+    vectors = clustered(700, spread=0.4)
+    index, other = ingest(vectors[[*range(600), *range(50)]]), vectors[600:]
+    ladder = index.dedupe(preview=True, against=other)
+    for cosine, share, rung in zip(
+        ladder["cosine"], ladder["share"], ladder.attrs["lshdask"]["ladder"]
+    ):
+        done = index.dedupe(cosine=cosine, against=other)
+        assert share == pytest.approx(1 - done["keep"].mean())
+        assert rung["against"] == done["against_row"].count()
+    assert rung["against"] > 100

@@ -9,7 +9,7 @@ from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
 
 import lshdask
 from lshdask import InputError, LshdaskWarning
-from lshdask.search.cells import cell_search, centroids
+from lshdask.search.cells import cell_search
 from lshdask.search.cells.centroids import NO_GAPS
 
 K = 10
@@ -103,7 +103,7 @@ def test_a_higher_recall_is_met_too(index, truth):
 
 
 def test_the_audit_warns_of_a_search_that_looks_too_little(ingest, monkeypatch):
-    monkeypatch.setattr(centroids, "choose_gaps", lambda *args: (NO_GAPS, 0.1))
+    monkeypatch.setattr("lshdask.commands.knn.passes.choose_gaps", lambda *args: (NO_GAPS, 0.1))
     noise = np.random.default_rng(0).standard_normal((4000, 48))
     with pytest.warns(LshdaskWarning, match="RECALL"):
         table = ingest(noise).knn(k=K, method="scan")
@@ -183,7 +183,7 @@ def test_a_graph_with_its_diagonal_gives_scikit_learn_the_nearest(ingest, kind):
 def test_the_command_names_the_isolated_and_writes_lists_as_text(cli, file):
     file("east 1 0\nnorth 0 1\nboth 1 1\n=far -1 -2\n", "words.txt")
     code, out, _ = cli("knn", "words.txt", "-k", 2, "-o", "knn.csv")
-    assert code == 0 and "'=far' 153°; its nearest is 'east'" in out
+    assert code == 0 and "'=far' 153.4°; its nearest is 'east'" in out
     table = pd.read_csv("knn.csv")
     assert table["neighbors"][0] == "[2, 1]" and table["key"][3] == "'=far"
 
@@ -219,3 +219,12 @@ def test_rows_of_rare_small_topics_find_their_own(ingest):
     between = distances(small, vectors)
     np.fill_diagonal(between, np.inf)
     assert recalls(table[: len(small)], between).mean() >= 0.95
+
+
+@pytest.mark.parametrize("noise", [0, 0.0055, 0.03])
+def test_outliers_lead_beside_near_copies(ingest, noise):
+    rng = np.random.default_rng(0)
+    spreads = np.repeat([0.6, noise], [300, 40])[:, None]
+    around_one = rng.standard_normal(384) + spreads * rng.standard_normal((340, 384))
+    factors = ingest(np.vstack([around_one, rng.standard_normal((5, 384))])).knn()["lof"]
+    assert sorted(factors.nlargest(5).index) == [340, 341, 342, 343, 344]

@@ -95,7 +95,7 @@ def test_the_words_show_where_a_pair_differs(ingest, cli, tmp_path):
     start = lines.index(("--cosine 0.95", "drops 33.3%: 1 of 3 rows"))
     assert lines[start + 1][1].endswith("\\x1b Part «one».")
     assert lines[start + 2][1].endswith("\\x1b Part «two».  at 17° (cosine 0.956)")
-    assert lines[start + 4][0] == "--angle 20"
+    assert ("--angle 20", "drops 33.3%: 1 of 3 rows") in lines[start:]
     assert lshdask.info(tmp_path / "p.parquet")["command"] == "preview"
 
 

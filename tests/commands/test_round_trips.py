@@ -20,7 +20,6 @@ from hypothesis import strategies as st
 
 import lshdask
 from lshdask import InputError, LshdaskWarning
-from lshdask.readers import streams as decoding
 
 NEAR = {"angle": 10, "method": "exact"}
 
@@ -253,7 +252,7 @@ def test_a_later_record_with_several_vectors_is_noticed(file):
 
 
 def test_a_csv_keeps_each_cells_spelling(ingest, tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "_CHUNK", 2**16)
+    monkeypatch.setattr("lshdask.readers.streams._CHUNK", 2**16)
     notes = [
         "1.10",
         "NA",
@@ -297,7 +296,7 @@ def test_quotes_that_open_no_cell_swallow_no_rows(file):
 
 
 def test_a_quote_that_is_never_closed_meets_the_limit(file, monkeypatch):
-    monkeypatch.setattr(decoding, "MOST_LINE", 1000)
+    monkeypatch.setattr("lshdask.readers.formats.spreadsheets.MOST_LINE", 1000)
     with pytest.raises(InputError, match="line 2 is not closed within the limit"):
         read(file('text,d0,d1\n"open\n' + "a,0.5,1.5\n" * 200))
 

@@ -112,10 +112,12 @@ def test_a_night_updates_unless_told_not_to_or_nothing_changed(night, tmp_path, 
 
 
 def test_keep_prunes_only_what_the_job_wrote_and_has_ended(night, tmp_path):
-    for rows in (100, 101, 102):
+    for rows in (100, 101):
         night(VECTORS[:rows], KEYS[:rows])
-    first, second, _ = sorted(tmp_path.glob("out/runs/*"))
-    (second / "run.json").write_text(json.dumps(records(tmp_path)[1] | {"status": "started"}))
+    first, second = sorted(tmp_path.glob("out/runs/*"))
+    started = {"status": "started", "against": None}
+    (second / "run.json").write_text(json.dumps(records(tmp_path)[1] | started))
+    night(VECTORS[:102], KEYS[:102])
     theirs = [first / "notes.txt", tmp_path / "out/stores/mine.zarr", tmp_path / "out/runs/mine"]
     for path in theirs:
         path.write_text("mine")
@@ -160,7 +162,8 @@ def test_a_kill_at_any_step_leaves_a_whole_run(tmp_path, monkeypatch, request, c
             lshdask.nightly(job)
         fs.invalidate_cache()
         record = json.loads(fs.cat_file(f"{folder}/latest.json"))
-        table = pd.read_parquet(f"{folder}/{record['result']}")
+        with fs.open(f"{folder}/{record['result']}") as file:  # pandas would pass the mock by
+            table = pd.read_parquet(file)
         assert table["count"].tolist() == true_counts(VECTORS[: len(table)], 55).tolist()
         assert fs.exists(f"{folder}/{record['report']}")
         return len(table)
@@ -199,6 +202,7 @@ def test_a_run_keeps_its_stores_while_another_publishes(night, tmp_path, monkeyp
         return score(index, **keywords)
 
     monkeypatch.setattr(lshdask.Index, "score", overtaken)
-    assert night(VECTORS[:1490], KEYS[:1490])[0] == 0
-    slow, quick = records(tmp_path)
+    code, error = night(VECTORS[:1490], KEYS[:1490])
+    assert code == 0, error
+    _, slow, quick = records(tmp_path)
     assert (slow["update"]["added"], slow["unchecked"], latest(tmp_path)) == (10, [], quick)

@@ -28,8 +28,7 @@ from formats import (
 from gensim.models import KeyedVectors
 
 from lshdask import InputError, LshdaskWarning
-from lshdask.readers import blocks
-from lshdask.readers import streams as decoding
+from lshdask.readers import blocks, streams
 
 TEXT, CSV = glove(KEYS, VECTORS).decode(), wide(KEYS, VECTORS).to_csv(index=False)
 LINES = TEXT.splitlines(keepends=True)
@@ -49,7 +48,7 @@ def test_each_format_is_known_by_its_content(file, name, pack):
 @pytest.mark.parametrize("name", FORMATS)
 def test_blocks_may_end_anywhere(file, name, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 40)
-    monkeypatch.setattr(decoding, "_CHUNK", 101)
+    monkeypatch.setattr(streams, "_CHUNK", 101)
     assert_reads(file(FORMATS[name](KEYS, VECTORS)), KEYS if name in KEYED else ROWS)
 
 
@@ -68,7 +67,7 @@ def test_encodings_line_ends_and_titles(file, text, title, end, encoding):
     "word, encoding", [("ışık", "cp1254"), ("łódź", "cp1250"), ("猫", "cp932")]
 )
 def test_a_code_page_is_never_guessed(file, monkeypatch, name, word, encoding):
-    monkeypatch.setattr(decoding, "_CHUNK", 101)
+    monkeypatch.setattr(streams, "_CHUNK", 101)
     keys = [*(f"w{i}" for i in range(49)), word]
     source = file(FORMATS[name](keys, VECTORS).decode().encode(encoding))
     with pytest.raises(InputError, match=f"line {50 + (name == 'csv')} .*--encoding"):
@@ -204,7 +203,7 @@ def test_a_broken_file_is_named_with_the_cause(file, name):
 
 
 def test_an_endless_line_is_refused(file, monkeypatch):
-    monkeypatch.setattr(decoding, "MOST_LINE", 1000)
+    monkeypatch.setattr(streams, "MOST_LINE", 1000)
     with pytest.raises(InputError, match="longer than the limit"):
         read(file("key" + " 0.5" * 1000))
 

@@ -53,7 +53,7 @@ def test_the_dedupe_page_has_the_farthest_pair_and_the_largest_group(ingest, tmp
     shown_sizes = re.findall(r'"heading">(\d+) rows', section(markup, "groups"))
     assert list(map(int, shown_sizes)) == sizes.head(10).tolist()
     assert sizes[rows_in(markup, "groups")[0]] == sizes.max()
-    assert "random kept rows" in section(markup, "audit")
+    assert "exact: no duplicate is missed" in section(markup, "audit")
     assert report(table, tmp_path) == markup
 
 
@@ -106,7 +106,7 @@ def test_a_result_with_nothing_found_has_a_page(ingest, tmp_path, command):
 def test_a_result_of_an_earlier_release_has_a_page(tmp_path, command):
     markup = report(EARLIER / f"{command}-0.1.0.parquet", tmp_path)
     assert re.match("11.3° .* blue row 3 .* navy row 4", words(section(markup, "farthest")))
-    assert "<h2>The audit" in markup
+    assert "Recall: " in section(markup, "audit")
 
 
 def test_what_has_no_page_is_refused_and_nothing_is_written(ingest, tmp_path):

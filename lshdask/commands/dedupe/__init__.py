@@ -25,6 +25,9 @@ class DedupeRequest(Listing, Keeping, ReadingAnother):
         column_name,
         Flag("keep the highest value, or with COLUMN:lowest the lowest", "COLUMN"),
     ] = None
+    by: Annotated[
+        str | None, column_name, Flag("drop a row only for one with the same value", "COLUMN")
+    ] = None
     against: Annotated[object, Flag("also drop the rows in range of this table", "OTHER")] = None
 
     def __post_init__(self) -> None:
@@ -33,9 +36,16 @@ class DedupeRequest(Listing, Keeping, ReadingAnother):
             raise InputError(
                 "say which rows are duplicates, as with --cosine 0.95; --preview helps to choose"
             )
-        drops = any(given is not None for given in (self.prefer, self.against, self.table))
+        drops = any(given is not None for given in (self.prefer, self.table))
         if self.preview and drops:
-            raise InputError("--preview drops nothing, so takes no --prefer, --against or --table")
+            raise InputError("--preview drops nothing, so takes no --prefer or --table")
+        if self.by and self.preview:
+            raise InputError("--preview is of the whole table, so it takes no --by")
+        if self.by and self.against is not None:
+            raise InputError(
+                "with --by, --against could drop a row for any row of the other table, or only for "
+                "one with the same value; run --against first, and --by on the rows that it keeps"
+            )
 
     @property
     def second_table(self) -> object:
@@ -58,4 +68,4 @@ class DedupeRequest(Listing, Keeping, ReadingAnother):
             raise InputError("dedupe takes a range that starts at zero, not a band")
 
     def source_columns(self) -> list[str]:
-        return [*super().source_columns(), *(self.preference or ())[:1]]
+        return [*super().source_columns(), *(self.preference or ())[:1], *filter(None, [self.by])]

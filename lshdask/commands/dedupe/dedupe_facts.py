@@ -48,6 +48,13 @@ class DedupeAudit(Struct, omit_defaults=True):
         met = not missed or bool(bdtrc(missed - 1, checked, chance) > _FALSE_ALARM)
         return cls(checked, missed, missed / max(checked, 1), wanted, met)
 
+    @classmethod
+    def of_parts(cls, parts: list[tuple[Self, int]], kept: int, wanted: float) -> Self:
+        """From the audit and the kept rows of each part that was not searched exactly."""
+        rows, missed = sum(each.rows for each, _ in parts), sum(each.missed for each, _ in parts)
+        share = sum(each.missed_share * own for each, own in parts) / max(kept, 1)
+        return cls(rows, missed, share, wanted, all(each.met for each, _ in parts))
+
     def shortfalls(self) -> list[Shortfall]:
         of_against = self.against.shortfalls() if self.against else []
         if self.met or (of_against and not self.missed):
@@ -96,10 +103,13 @@ class DedupeFacts(CommandFacts, kw_only=True):
     examples: list[Example]
     prefer: Preference | None = None
     against: Against | None = None
+    by: str | None = None
 
     def answer(self, facts: Facts) -> Lines:
         kept = f"{self.kept:,} of {counted(facts.rows, 'row')} in {facts.time}"
         dropped = f"{self.dropped:,} {facts.range_text(facts.ranges[0])} of another"
+        if self.by:
+            dropped += f" with the same {quoted(self.by)}"
         lines = [("Kept", kept), ("Dropped", f"{dropped}, of which {self.identical:,} identical")]
         if prefer := self.prefer:
             text = f"the row with the {prefer.direction} {quoted(prefer.column)} in each group"
@@ -131,7 +141,7 @@ class DedupeFacts(CommandFacts, kw_only=True):
 
 class PreviewExample(Struct):
     dropped: NamedRow
-    kept: NamedRow
+    kept: NamedRow  # with no `row`, if it is of the other table
     distance: float
 
 
@@ -143,8 +153,13 @@ class Rung(Struct):
     high: float
     undecided: int  # sampled rows of which it was not found whether they are dropped
     examples: list[PreviewExample]  # pairs that are just inside
+    against: int | None = None  # the rows that are dropped for the other table, if there is one
 
     def text(self, rows: int) -> str:
+        text = self._share_text(rows)
+        return text if self.against is None else f"{text}; {self.against:,} for the other table"
+
+    def _share_text(self, rows: int) -> str:
         share, low, high = self.share, self.low, self.high
         if share is None:
             return (
@@ -170,7 +185,9 @@ class PreviewFacts(CommandFacts, kw_only=True):
         for (_, threshold), rung in zip(facts.ranges, self.ladder):
             lines += [("", ""), (_flag(facts.metric, threshold), rung.text(facts.rows))]
             for each in rung.examples:
-                lines += facts.pair_lines(each.kept, each.dropped, each.distance)
+                pair = facts.pair_lines(each.kept, each.dropped, each.distance)
+                is_against = each.kept.row is None
+                lines += [("  other", pair[0][1]), pair[1]] if is_against else pair
         return lines
 
     def rows_named(self, facts: Facts) -> list[int]:

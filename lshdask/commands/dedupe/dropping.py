@@ -17,6 +17,7 @@ import pandas as pd
 import pyarrow as pa
 from msgspec import structs
 
+from lshdask.commands.by_label import bundles_of, common_groups, copied, in_blocks
 from lshdask.commands.copies import Copies, find_measured_copies
 from lshdask.commands.dedupe import DedupeRequest
 from lshdask.commands.dedupe.crowds import NOBODY, drop_crowds, earliest_in_range
@@ -30,15 +31,17 @@ from lshdask.commands.dedupe.dedupe_facts import (
 from lshdask.commands.pair_lists import PairLimit, RecallAudit, in_order, list_pairs
 from lshdask.commands.plan import draw_among, goal_of, make_plan, starting_point
 from lshdask.commands.run import OpenStore, Run
+from lshdask.cpu.hardware import one_blas_thread
 from lshdask.cpu.kernels import kernel
 from lshdask.errors import InputError
 from lshdask.results.facts import NAMED
-from lshdask.results.source_columns import preferred_order
+from lshdask.results.source_columns import Labels, preferred_order
 from lshdask.results.writing import all_keys
 from lshdask.runtime.joins import CrossJoin, Found, Reduction, Side
 from lshdask.runtime.rows import RowSet, row_numbers
-from lshdask.search.estimator import Estimator, Question
-from lshdask.search.nearest import EMPTY, MOST_ROWS, key_of, rdists_of, remeasured, rows_of
+from lshdask.search.estimator import EVERYTHING, Estimator, Question
+from lshdask.search.exact import Exact
+from lshdask.search.nearest import EMPTY, MOST_ROWS, joined, key_of, rdists_of, remeasured, rows_of
 from lshdask.store.reader import Store
 
 _NEAREST, _COUNT = 0, 1  # the columns of a part
@@ -62,7 +65,7 @@ class _Matches(Reduction[np.ndarray, np.ndarray]):
     """Gives uint64 [line, 2], with a line for each query and then one for each stored row.
 
     A query uses only _COUNT, for the stored rows in its range. A stored row uses only _NEAREST, for
-    its nearest query. `best.key_of` packs that with its rdist, so the least value is the nearest.
+    its nearest query. `key_of` packs that with its rdist, so the least value is the nearest.
     """
 
     question: Question
@@ -160,7 +163,11 @@ def dedupe(opened: OpenStore, request: DedupeRequest) -> pd.DataFrame:
         order, preference = np.arange(run.store.rows), request.preference
         if preference:
             order = preferred_order(opened.source, *preference)
-        found = find_drops(run, order, request.recall, request.max_pairs)
+        if request.by:
+            labels = Labels.read(opened.source, request.by).numbers
+            found = _within_labels(run, labels, order, request)
+        else:
+            found = find_drops(run, order, request.recall, request.max_pairs)
         run.driver.shards.release()
 
         keep = found.drops.keep
@@ -172,6 +179,7 @@ def dedupe(opened: OpenStore, request: DedupeRequest) -> pd.DataFrame:
             examples=_examples(run, found.drops),
             prefer=Preference(*preference) if preference else None,
             against=found.against,
+            by=request.by,
         )
         blocks = _blocks(run, found.drops)
         run = replace(run, second=None)  # the records are of the source, and not of queries
@@ -220,6 +228,58 @@ def find_drops(run: Run, order: np.ndarray, recall: float, max_pairs: int) -> De
         audit = structs.replace(audit, against=matches.audit, met=audit.met and matches.audit.met)
     identical = store.rows - len(zero_rows) - len(ids)
     return Deduplicated(swept.method.estimator, drops, identical, audit, against)
+
+
+def _within_labels(
+    run: Run, labels: np.ndarray, order: np.ndarray, request: DedupeRequest
+) -> Deduplicated:
+    """`find_drops` for each label by itself. `labels` are by id."""
+    drops, ranks = Drops.none(run.store.rows), np.argsort(order)
+
+    def place(ids: np.ndarray, own: Drops) -> None:
+        drops.kept_by[ids] = np.where(own.kept_by == NO_ROW, NO_ROW, ids[own.kept_by])
+        drops.rdists[ids] = own.rdists
+
+    exact = run.exact.estimator
+    for some, stores in copied(run, bundles_of(run.store, labels)):
+        work = [(exact, store, labels[ids], ranks[ids]) for ids, store in zip(some, stores)]
+        run.driver.progress.stage("Searching the rare labels by exact", len(work))
+        for ids, own in zip(some, run.driver.cluster.map(_drop_exactly, work)):
+            place(ids, own)
+            run.driver.progress.advance(1)
+
+    estimated = []
+    for some, stores in copied(run, common_groups(labels)):
+        for ids, store in zip(some, stores):
+            own_order = np.argsort(ranks[ids])
+            found = find_drops(run.on(store), own_order, request.recall, request.max_pairs)
+            place(ids, found.drops)
+            if not isinstance(found.estimator, Exact):
+                estimated.append(found)
+
+    originals, distinct = find_measured_copies(run.store, run.driver, run.question.metric)
+    vectors = pd.DataFrame({"label": labels, "original": originals})
+    identical = int(vectors[np.isin(originals, distinct.ids)].duplicated().sum())
+    searched = [(each.audit, int(each.drops.keep.sum())) for each in estimated]
+    audit = DedupeAudit.of_parts(searched, int(drops.keep.sum()), request.recall)
+    estimator = replace(estimated[0].estimator, question=run.question) if estimated else exact
+    return Deduplicated(estimator, drops, identical, audit, None)
+
+
+@one_blas_thread()
+def _drop_exactly(exact: Exact, bundle: Store, labels: np.ndarray, ranks: np.ndarray) -> Drops:
+    """For the rows of a bundle, each among those that have its label."""
+    loaded, drops = RowSet.all(bundle).read(exact.question.metric), Drops.none(bundle.rows)
+    for members in in_blocks(labels[loaded.positions]):
+        # In the order of their ranks, the query of a pair is its earlier row.
+        members = members[np.argsort(ranks[loaded.positions[members]])]
+        rows, ids = loaded.rows.take(members), loaded.positions[members]
+        found = joined(exact.own_pairs(None, rows, EVERYTHING))
+        pairs = found.take(labels[ids[found.query]] == labels[ids[found.row]])
+        pairs = remeasured(exact.question.window, pairs, rows, rows)
+        pairs = pairs.take(np.argsort(pairs.query, kind="stable"))
+        _drop_later_rows(ids[pairs.query], ids[pairs.row], pairs.rdist, drops.kept_by, drops.rdists)
+    return drops
 
 
 def _by_rank(records: Iterable[np.ndarray], ranks: np.ndarray) -> Iterator[np.ndarray]:

@@ -6,6 +6,9 @@ such rows are dropped. So the decision on it follows from those on a few earlier
 from a few more. The earliest are asked about first: they are the likeliest to be kept, and one kept
 row ends the search.
 
+The rows in range of a second table are found once, for the widest threshold. They are dropped
+whatever comes before them.
+
 Where rows form long chains, as the frames of a video do, a decision can hang on most of the table.
 Then `dedupe` itself is run, if the table is small enough.
 """
@@ -21,11 +24,11 @@ import pyarrow as pa
 from msgspec import structs
 from scipy.special import betaincinv
 
-from lshdask.commands.copies import find_measured_copies
+from lshdask.commands.copies import Copies, find_measured_copies
 from lshdask.commands.dedupe import DedupeRequest
 from lshdask.commands.dedupe.crowds import NOBODY, look_around
 from lshdask.commands.dedupe.dedupe_facts import COSINE_DECIMALS, PreviewExample, PreviewFacts, Rung
-from lshdask.commands.dedupe.dropping import find_drops
+from lshdask.commands.dedupe.dropping import NO_ROW, find_drops, overlap
 from lshdask.commands.pair_lists import PAIR, PairList
 from lshdask.commands.plan import draw_among
 from lshdask.commands.run import OpenStore, Run
@@ -40,6 +43,7 @@ from lshdask.runtime.shards import Method
 from lshdask.search.estimator import PIVOTS, Pairs
 from lshdask.search.exact import Exact
 from lshdask.search.nearest import KNearest, firsts, rdists_between
+from lshdask.store.reader import Store
 
 _COSINES = [0.99, 0.98, 0.95, 0.9, 0.85, 0.8]
 # Other metrics have no scale. Their radii are those within which these shares of the distinct rows
@@ -65,7 +69,9 @@ _STAGE = "Previewing"
 class Decisions:
     """What is known so far in one range. A row that is neither kept nor dropped is *undecided*."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_leaked: np.ndarray) -> None:
+        """`is_leaked` says for each id whether it is in range of the second table."""
+        self.is_leaked = is_leaked
         self.kept: set[int] = set()
         self.dropped: dict[int, int] = {}  # for each, a kept row in its range
         self._earlier: dict[int, list[int]] = {}  # for each row that was looked up
@@ -79,7 +85,8 @@ class Decisions:
             self._decide(row)
 
     def undecided(self, rows: Iterable[int]) -> list[int]:
-        return [row for row in rows if row not in self.kept and row not in self.dropped]
+        open_rows = (row for row in rows if row not in self.kept and row not in self.dropped)
+        return [row for row in open_rows if not self.is_leaked[row]]
 
     def awaited(self, rows: Iterable[int], breadth: int) -> list[int]:
         """The rows to look up next, so as to decide `rows`; the most directly needed come first.
@@ -126,7 +133,8 @@ def preview(opened: OpenStore, request: DedupeRequest) -> pd.DataFrame:
     with opened.running(request) as run:
         given = [most for _, most in run.question.ranges.spans] if request.has_range else []
         run = replace(run, driver=run.driver.without_checkpoint())
-        ladder, own = _climb(run, given)
+        ladder, own = _climb(run, given, request.recall)
+        run = replace(run, second=None)  # the facts are of the source, and not of queries
         run.warn_of_zero_rows()
         facts = run.facts(run.with_ranges(ladder).exact.estimator)
         facts = structs.replace(facts, command="preview")
@@ -154,11 +162,12 @@ def _records(facts: Facts, own: PreviewFacts) -> pa.Table:
     return pa.table(columns)
 
 
-def _climb(run: Run, given: list[float]) -> tuple[Ranges, PreviewFacts]:
+def _climb(run: Run, given: list[float], recall: float) -> tuple[Ranges, PreviewFacts]:
     """The thresholds from the tightest up, with the `given` ones, and what each would drop."""
     store, metric = run.store, run.question.metric
     zero_rows = store.unmeasured(metric)
-    rows = find_measured_copies(store, run.driver, metric).distinct
+    copies = find_measured_copies(store, run.driver, metric)
+    rows = copies.distinct
     identical = store.rows - len(zero_rows) - len(rows)
     sample = draw_among(rows.ids, run.question.seed).ids
 
@@ -166,15 +175,22 @@ def _climb(run: Run, given: list[float]) -> tuple[Ranges, PreviewFacts]:
     ladder = Ranges(metric, tuple((0.0, threshold) for threshold in thresholds))
     run = run.with_ranges(ladder)
 
+    leaks = _leaks(run, copies, recall)
     rungs = []
     tighter_rdist = -np.inf
     can_run_in_full = store.rows * store.dimensions <= _MOST_VALUES
-    each_range = _follow(run, rows, sample.tolist())
+    each_range = [
+        Decisions(np.isin(np.arange(store.rows), leaks["row"][leaks["rdist"] <= rdist]))
+        for rdist in ladder.rdists[:, 1]
+    ]
+    _follow(replace(run, second=None), rows, sample.tolist(), each_range)
     for decisions, span, rdist in zip(each_range, ladder.spans, ladder.rdists[:, 1]):
         dropped = _dropped_pairs(run, decisions, sample.tolist())
         undecided = len(decisions.undecided(sample.tolist()))
-        of_distinct = _estimate(len(dropped), undecided, len(sample), len(rows))
-        share, low, high = ((identical + of_distinct * len(rows)) / store.rows).tolist()
+        leaked = int(decisions.is_leaked.sum())
+        others, others_sampled = len(rows) - leaked, int((~decisions.is_leaked[sample]).sum())
+        of_others = _estimate(len(dropped), undecided, others_sampled, others)
+        share, low, high = ((identical + leaked + of_others * others) / store.rows).tolist()
         if undecided > _MOST_UNDECIDED * len(sample):
             share = None
         if share is None and can_run_in_full:
@@ -185,8 +201,13 @@ def _climb(run: Run, given: list[float]) -> tuple[Ranges, PreviewFacts]:
                 undecided = 0
             except TooManyPairs:  # and so it would be at any wider threshold
                 can_run_in_full = False
-        examples = _farthest(dropped[dropped["rdist"] > tighter_rdist])
-        rungs.append(Rung(share, low, high, undecided, _named(run, span, examples)))
+        is_shown = (dropped["rdist"] > tighter_rdist) & (dropped["other"] != NO_ROW)
+        rung = Rung(share, low, high, undecided, _named(run, span, _farthest(dropped[is_shown])))
+        if run.other:
+            rung.against = int(decisions.is_leaked[copies.originals].sum())
+            just_inside = leaks[(leaks["rdist"] > tighter_rdist) & (leaks["rdist"] <= rdist)]
+            rung.examples += _named(run, span, _farthest(just_inside)[:1], run.other)
+        rungs.append(rung)
         tighter_rdist = rdist
     return ladder, PreviewFacts(ladder=rungs, sampled=len(sample), identical=identical)
 
@@ -211,9 +232,17 @@ def _usual_thresholds(run: Run, rows: RowSet, sample: np.ndarray) -> list[float]
     return [float(f"{radius:.3g}") for radius in metric.to_distance(rdists)]
 
 
-def _follow(run: Run, rows: RowSet, sample: list[int]) -> list[Decisions]:
+def _leaks(run: Run, copies: Copies, recall: float) -> np.ndarray:
+    """Type PAIR: each original in the widest range of the second table, with its nearest there."""
+    if not run.other:
+        return np.empty(0, PAIR)
+    ladder = run.question.ranges
+    found = overlap(run.with_ranges(replace(ladder, spans=ladder.spans[-1:])), copies, recall)
+    return np.rec.fromarrays([found.ids, found.others, found.rdists], PAIR)
+
+
+def _follow(run: Run, rows: RowSet, sample: list[int], each_range: list[Decisions]) -> None:
     """Look up the sample, and then in rounds the rows on which it depends, in each range."""
-    each_range = [Decisions() for _ in run.question.ranges.spans]
     backwards, ranks = Method(_ExactBackwards(run.question, groups=1)), np.arange(run.store.rows)
     for number in range(_MOST_ROUNDS):
         awaited = []  # the tightest range first, as it needs the fewest
@@ -226,7 +255,6 @@ def _follow(run: Run, rows: RowSet, sample: list[int]) -> list[Decisions]:
         earlier[earlier >= ids[:, None, None]] = NOBODY
         for span, decisions in enumerate(each_range):
             decisions.learn(ids, earlier[:, span])
-    return each_range
 
 
 def _estimate(dropped: int, undecided: int, sampled: int, population: int) -> np.ndarray:
@@ -280,9 +308,17 @@ def _farthest(pairs: np.ndarray) -> np.ndarray:
     return pairs[np.sort(first_of_each)[:_EXAMPLES]]
 
 
-def _named(run: Run, span: tuple[float, float], pairs: np.ndarray) -> list[PreviewExample]:
+def _named(
+    run: Run, span: tuple[float, float], pairs: np.ndarray, other: Store | None = None
+) -> list[PreviewExample]:
+    """With an `other` table, each pair's other row is of that."""
+
     def rows_of(ids: np.ndarray) -> Iterator[NamedRow]:
         return map(NamedRow, run.store.source_rows(ids).tolist(), run.store.keys_of(ids))
 
+    if other:
+        kept = [NamedRow(None, key) for key in other.keys_of(pairs["other"])]
+    else:
+        kept = list(rows_of(pairs["other"]))
     distances = replace(run.question.ranges, spans=(span,)).distances(pairs["rdist"]).tolist()
-    return list(map(PreviewExample, rows_of(pairs["row"]), rows_of(pairs["other"]), distances))
+    return list(map(PreviewExample, rows_of(pairs["row"]), kept, distances))

@@ -35,6 +35,24 @@ class NearestAudit(RecallAudit):
         return f"{self.recall:.1%} {wanted} of the true neighbours of {self.rows:,} random rows"
 
 
+class Hubs(Struct):
+    """A few rows that are among the nearest of very many."""
+
+    rows: int
+    share: float  # of all rows, that have one of them as a neighbour
+
+    @property
+    def text(self) -> str:
+        few = f"{counted(self.rows, 'hub')}" + (" is" if self.rows == 1 else " are")
+        return (
+            f"{few} among the nearest of {self.share:.0%} of the rows; if they are only near the "
+            f"mean, --center ends that"
+        )
+
+    def lines(self) -> Lines:
+        return [("Hubs", self.text)]
+
+
 class Outlier(Struct, kw_only=True, omit_defaults=True):
     """It has the figure by which it was chosen."""
 
@@ -55,6 +73,7 @@ class KnnFacts(CommandFacts, kw_only=True):
     isolated: list[Outlier]
     outliers: list[Outlier]
     neighbor_keys: dict[str, str] | None = None  # with queries: by row, those that the page shows
+    hubs: Hubs | None = None
 
     def answer(self, facts: Facts) -> Lines:
         rows = counted(facts.asking.rows, "row")
@@ -92,4 +111,5 @@ class KnnFacts(CommandFacts, kw_only=True):
             caution = "uncertain: many rows are nearly as isolated; --method exact would settle it"
             lines.append(("Order", caution))
         factors = (f"{facts.row_text(each.row, each.key)} {each.lof:.2f}" for each in self.outliers)
-        return [*lines, ("Top lof", ", ".join(factors))]
+        lines.append(("Top lof", ", ".join(factors)))
+        return lines + (self.hubs.lines() if self.hubs else [])

@@ -14,18 +14,17 @@ import pyarrow as pa
 
 from lshdask.commands.copies import Copies, Groups, find_measured_copies
 from lshdask.commands.knn import KnnRequest
-from lshdask.commands.knn.knn_facts import SHOWN_NEIGHBOURS, KnnFacts, NearestAudit, Outlier
+from lshdask.commands.knn.knn_facts import SHOWN_NEIGHBOURS, Hubs, KnnFacts, NearestAudit, Outlier
 from lshdask.commands.knn.passes import NearestSearch
 from lshdask.commands.plan import draw_sample
 from lshdask.commands.run import OpenStore, Run
 from lshdask.cpu.kernels import kernel
 from lshdask.errors import InputError
-from lshdask.metrics import Metric
 from lshdask.results.facts import LISTED, NAMED
 from lshdask.runtime.joins import cut
 from lshdask.runtime.workers import check_client_holds
 from lshdask.search import nearest
-from lshdask.search.estimator import Estimator
+from lshdask.search.estimator import Estimator, Question
 from lshdask.search.exact import Exact
 from lshdask.search.nearest import highest
 
@@ -33,6 +32,14 @@ NO_ROW = -1  # in place of the id of a query that is not a row of the store
 
 _STEP = 2**16  # rows at a time, so that no step needs much memory
 _LEAST_REACH = 1e-10  # added to each mean reachability distance, as scikit-learn does
+
+# A row's k nearest are its near-copies if they lie within this share of the median kth distance. In
+# a few dimensions any tight cluster does that, so they must also be this many times as dense.
+_NEAR_COPY, _DENSER = 0.1, 1e5
+
+# A hub is a neighbour of so many times more rows than the mean, and of at least this share of all.
+_HUB_FACTOR, _HUB_SHARE = 20, 0.005
+_MANY_WITH_HUBS = 0.2  # of the rows, from which the summary speaks of them
 
 _CERTAIN = 100  # of the most isolated rows, which the recount tries to make certain
 _FIRST_ROUND = 2 * _CERTAIN
@@ -68,6 +75,11 @@ class Graph(NamedTuple):
     def kth(self) -> np.ndarray:
         return self.rdists[:, -1]
 
+    def measured(self) -> np.ndarray:
+        """The neighbours of the rows that have any."""
+        has_none = np.isnan(self.kth)
+        return self.neighbours[~has_none] if has_none.any() else self.neighbours
+
     def in_degrees(self) -> np.ndarray:
         """For each row, how many others have it among their k nearest."""
         degrees = np.zeros(len(self.neighbours), np.int64)
@@ -77,20 +89,22 @@ class Graph(NamedTuple):
         return degrees
 
 
-def outlier_factors(metric: Metric, table: Graph, queries: Graph | None = None) -> np.ndarray:
+def outlier_factors(question: Question, table: Graph, queries: Graph | None = None) -> np.ndarray:
     """The local outlier factor (Breunig et al., 2000) of each of the table's rows, or of queries.
 
         reach(q, x) = max(distance(q, x), the distance from x to its own kth)
         density(q)  = 1 / the mean of reach(q, x) over q's neighbours x
         factor(q)   = the mean of density(x) over those, divided by density(q)
 
-    A row with k copies has a kth distance of 0, and so an infinite density, which would make every
-    row near it an outlier. Such a row takes the median of the other rows' kth distances.
+    A row with k copies or near-copies has a kth distance near 0, and so a huge density, which would
+    make every row near it an outlier. Such a row takes the median kth distance instead.
     """
-    is_crowded = table.kth <= metric.coincident
+    metric = question.metric
     kth = metric.to_distance(table.kth.astype(np.float64))
     spread_out = kth[table.kth > metric.coincident]
-    kth[is_crowded] = np.median(spread_out) if len(spread_out) else 1
+    median = np.median(spread_out) if len(spread_out) else 1
+    share = min(_NEAR_COPY, _DENSER ** (-1 / question.dimensions))
+    kth[(kth <= share * median) | (table.kth <= metric.coincident)] = median
 
     def densities(graph: Graph) -> np.ndarray:
         mean_reach = np.empty(len(graph.kth))
@@ -107,6 +121,18 @@ def outlier_factors(metric: Metric, table: Graph, queries: Graph | None = None) 
         these = slice(start, start + _STEP)
         factors[these] *= of_table[graph.neighbours[these]].mean(1)
     return factors
+
+
+def find_hubs(run: Run, neighbours: np.ndarray) -> Hubs | None:
+    """From neighbours [row, k]. None unless hubs matter, and centring could be the cure."""
+    if run.question.metric.name != "angle" or run.store.mean:
+        return None
+    rows, k = neighbours.shape
+    in_degrees = np.zeros(run.store.rows, np.int32)
+    np.add.at(in_degrees, neighbours.ravel(), np.int32(1))
+    is_hub = in_degrees >= max(_HUB_FACTOR * k, _HUB_SHARE * rows)
+    share = float(is_hub[neighbours].any(1).mean()) if is_hub.any() else 0
+    return Hubs(int(is_hub.sum()), share) if share >= _MANY_WITH_HUBS else None
 
 
 def percentiles(table: Graph, queries: Graph) -> np.ndarray:
@@ -174,6 +200,11 @@ class Knn:
         self._groups = Groups.of(self._stored)
         self._search = NearestSearch(run, self._stored.distinct, k, recall)
 
+    @property
+    def originals(self) -> np.ndarray:
+        """[id] the first row with the same vector."""
+        return self._stored.originals
+
     def of_rows(self) -> Nearest:
         """Among the store's own rows, of which none is its own neighbour."""
         self._check_k(self._usable - 1)
@@ -222,7 +253,7 @@ class Knn:
         is_exact = np.zeros(len(kth), bool)
         suspects = np.union1d(np.flatnonzero(np.isinf(kth)), highest(kth, _FIRST_ROUND))
         if not queries.foreign:
-            factors = outlier_factors(self._run.question.metric, graph)[queries.ids]
+            factors = outlier_factors(self._run.question, graph)[queries.ids]
             suspects = np.union1d(suspects, highest(np.nan_to_num(factors), _HIGH_FACTORS))
         del graph
 
@@ -275,13 +306,12 @@ class NearestTable:
     @classmethod
     def of(cls, run: Run, own: Graph, asked: Graph) -> Self:
         """`own` is the graph of the store's rows. Without a second table, so is `asked`."""
-        metric = run.question.metric
         figures = {"distance": run.question.ranges.distances(asked.kth)}
         if run.other:
-            figures["lof"] = outlier_factors(metric, own, asked)
+            figures["lof"] = outlier_factors(run.question, own, asked)
             figures["percentile"] = percentiles(own, asked)
         else:
-            figures["lof"] = outlier_factors(metric, own)
+            figures["lof"] = outlier_factors(run.question, own)
             figures["in_degree"] = own.in_degrees()
         return cls(run, asked, figures)
 
@@ -314,6 +344,7 @@ class NearestTable:
             isolated=self._highest("distance"),
             outliers=self._highest("lof"),
             neighbor_keys=self._neighbour_keys() if self.run.other else None,
+            hubs=None if self.run.other else find_hubs(self.run, self.graph.measured()),
         )
 
     def _neighbour_keys(self) -> dict[str, str]:

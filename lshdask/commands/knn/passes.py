@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshdask.commands.knn.knn_facts import NearestAudit
+from lshdask.commands.plan import draw_among
 from lshdask.commands.run import Run
 from lshdask.cpu import costs
 from lshdask.cpu.hardware import one_blas_thread
@@ -43,7 +45,7 @@ _TRAINING_STREAM, _SPARSE_STREAM = 11, 12  # of random numbers
 
 @dataclass(frozen=True)
 class NearestRows(Reduction[np.ndarray, np.ndarray]):
-    """Gives a sorted line of keys (`methods/best.py`) for each query, whose rows are ids.
+    """Gives a sorted line of keys (`search/nearest.py`) for each query, whose rows are ids.
 
     With `mutual`, the queries are the rows themselves, and a pair counts for both of its ends.
     """
@@ -125,6 +127,14 @@ class NearestSearch:
         join = replace(join, query_radii=radii, row_radii=radii if mutual else None)
         lines = driver.run(join, Method(tuned), NearestRows(self.k, mutual), "Searching by cells")
         return Searched(tuned, lines, truth[len(checked) - len(sample) :])
+
+    def audited(self, queries: RowSet) -> tuple[Estimator, np.ndarray, NearestAudit]:
+        """A search with its audit, for queries that each stand for themselves."""
+        sample = draw_among(np.arange(len(queries)), self.run.question.seed)
+        estimator, lines, truth = self.search(queries, sample.ids, sample.pilot_size)
+        true_kth = nearest.rdists_of(truth[sample.audit, -1])
+        found = nearest.rdists_of(lines[sample.ids[sample.audit]])
+        return estimator, lines, NearestAudit.of_nearest(true_kth, found, self.recall)
 
     def exactly(self, queries: RowSet, positions: np.ndarray, stage: str) -> np.ndarray:
         """The true lines of a few of the queries."""

@@ -139,6 +139,7 @@ class Lookup:
         skipped = [row for block in blocks for row in block.skipped]
         rows = np.delete(np.arange(len(vectors) + len(skipped)), skipped)
         names = [key for block in blocks for key in block.keys]
+        vectors = self.store.as_read(vectors)
         usable = metric.prepare(vectors, np.arange(len(rows)), self.store.dimensions, foreign=True)
         # With no id of its own, a vector gets the same count whatever else is asked with it.
         queries = usable._replace(ids=np.zeros_like(usable.ids))

@@ -119,7 +119,8 @@ def _vector_digests(store: Store, ids: np.ndarray) -> np.ndarray:
     """uint64 [id]: the digests of the vectors of some rows, and 0 for the others."""
     digests = np.zeros(store.rows, np.uint64)
     if len(ids):
-        digests[ids] = np.concatenate([_digests(piece) for piece in store.picked(ids)])
+        pieces = store.with_mean(None).picked(ids)
+        digests[ids] = np.concatenate([_digests(piece) for piece in pieces])
     return digests
 
 
@@ -238,6 +239,7 @@ def shared_spans(result: ScoreResult, earlier: ScoreResult) -> list[list[float]]
     """The ranges that both results count in the same way."""
     now, then = result.facts, earlier.facts
     alike = (now.metric, now.exclude_self) == (then.metric, then.exclude_self)
+    alike &= bool(now.mean) == bool(then.mean)
     return [span for span in now.ranges if alike and span in then.ranges]
 
 
@@ -279,6 +281,10 @@ def check_comparable(result: ScoreResult, earlier: ScoreResult) -> None:
         flags += " --exclude-self"
     elif now.exclude_self:
         flags += " and no --exclude-self"
+    if then.mean:
+        flags += " --center"
+    elif now.mean:
+        flags += " and no --center"
     raise InputError(
         f"the counts cannot be compared, as {result.name} has those {_counted_text(now)}, and "
         f"{earlier.name} those {_counted_text(then)}; score the newer table with {flags}"
@@ -289,6 +295,8 @@ def _counted_text(facts: Facts) -> str:
     text = ", ".join(map(facts.range_text, facts.ranges))
     if facts.metric != "angle":
         text += f" by {facts.metric} distance"
+    if facts.mean:
+        text += " after centring"
     return f"{text} without the row itself" if facts.exclude_self else text
 
 

@@ -1,6 +1,6 @@
 """A comparison as a few findings: which rows changed together, and what they have in common.
 
-Distances are judged against the table's *scale*, the mean distance between two of its rows. So
+Distances are judged against the table's *scale*, the median distance between two of its rows. So
 nothing here depends on the metric's unit, or on the range that was counted.
 """
 
@@ -10,32 +10,31 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from msgspec import Struct
 
+from lshdask.commands.compare.regions import Regions
 from lshdask.commands.score.changes import Comparison, SharedRange, true_counts
 from lshdask.commands.score.score_facts import ScoreResult
 from lshdask.commands.score.update import NEW
+from lshdask.commands.topics.communities import NodeGraph, distances_between, scale_of
 from lshdask.errors import InputError, warn
 from lshdask.metrics import Metric, Rows, metric_named
-from lshdask.search.exact import Pairwise
+from lshdask.results.facts import share_text
+from lshdask.results.source_columns import SharedValue, shared_values
+from lshdask.results.tokens import readable
 from lshdask.store.reader import Store
 
 SAMPLE = 1000  # rows, which show a share of 5% to within 1.4%
 
-_LEAST_ROWS = 10  # of the sample, in a group
-_MOST_GROUPS = 5  # so few queries are measured without a matmul's rounding
-_ENRICHMENT = 3  # times the share of the whole table that lies in a group's place
+_GROUPED_ROWS = 4000  # of those that changed, and as many of the table, are compared
+_LEAST_ROWS = 10  # of those, in a group
+_MOST_GROUPS = 5
+_TIGHT = 0.25  # of the scale, which between text embeddings is about 85°
+_ENRICHMENT = 2  # times the share of the whole table that lies in a group's place
 _TYPICAL_ROWS = 3
+_CANDIDATES = 200  # for a group's centre
 _RADIUS_QUANTILE = 0.95  # of the members' distances from the centre, so that strays do not set it
 _SAME_VECTOR = 0.05  # of the scale: less is rounding, as when vectors are computed anew
-
-_LEAST_SHARING = 5  # fewer share a value by chance
-_LEAST_SHARE = 0.5
-_LEAST_ODDS_RATIO = 4  # of having the value, between these rows and the whole table
-_MOST_VALUES = 2
-_LONGEST_VALUE = 60  # characters
 
 _MARKED_FACTOR, _MARKED_STEP = 1.25, 2  # a count rose or fell markedly if by both of these
 _NEARLY_ALL = 0.9  # a group with this share of its kind's rows speaks for them all
@@ -52,22 +51,12 @@ _WORDS = {
 }
 
 
-class _Reach(NamedTuple):
-    tight: bool
-    radius: float  # as a share of the scale
-    least_share: float  # of the rows that are being grouped
-
-
-# Between text embeddings the scale is about 85°, so these are about 21° and 51°.
-_REACHES = (_Reach(True, 0.25, 0.03), _Reach(False, 0.6, 0.1))
-
-
 class Group(NamedTuple):
     ids: np.ndarray
     typical: np.ndarray  # the ids of a few members near the centre, which is the first
     radius: float  # within which nearly all of them lie
     tight: bool  # whether they are near-duplicates, or only in one region
-    share_before: float  # of the earlier table, that lay within the radius
+    share_before: float  # of the background, that lies within the radius
 
 
 def sample_of(ids: np.ndarray, most: int = SAMPLE) -> np.ndarray:
@@ -84,41 +73,44 @@ def are_alike(store: Store, other: Store) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The earlier table, as the background against which rows of any alike store are judged."""
+    """A table, as the background against which rows of any alike store are judged."""
 
     store: Store
     metric: Metric
     among: np.ndarray | None = None  # the ids of the store's rows that make it up; by default all
 
     def groups(self, store: Store, ids: np.ndarray) -> list[Group]:
-        """The places where many of these rows lie, and far fewer of the whole table's.
-
-        The centres are chosen among a sample, but every row is then measured against them.
-        """
-        if len(ids) < _LEAST_ROWS or not len(self._background.ids):
+        """The regions, as `compare` finds them, with far more of some rows than of the table."""
+        background, rows = self._background, self._read(store, ids)
+        if min(len(rows.ids), len(background.ids)) < _LEAST_ROWS:
             return []
-        sample = self._read(store, sample_of(ids))
-        centres = self._choose_centres(sample)
-        if not centres:
+        both = Rows.joined([background, rows])
+        graph = NodeGraph.of_sample(self.metric, both, background)
+        if graph is None:
             return []
-        centre_rows = sample.take([place for place, _ in centres])
-        measured, distances = self._measure_all(centre_rows, store, np.sort(ids))
-        from_background = self._distances(centre_rows, self._background)
+        ratio = len(rows.ids) / len(background.ids)
+        regions = Regions.of(graph, len(background.ids), seed=0, ratio=ratio)
+        is_enriched = regions.after >= np.maximum(_ENRICHMENT * ratio * regions.before, _LEAST_ROWS)
+        grown = np.flatnonzero((regions.signs > 0) & is_enriched)
+        of_rows = graph.of_rows(regions.of_nodes)[len(background.ids) :]
+        largest = grown[np.argsort(-regions.after[grown], kind="stable")[:_MOST_GROUPS]]
+        return [self._group(rows.take(of_rows == region)) for region in largest]
 
-        groups = []
-        is_free = np.ones(len(measured), bool)
-        for number, (_, reach) in enumerate(centres):
-            is_member = is_free & (distances[number] <= reach.radius * self.scale)
-            if not is_member.any():  # its rows were all within rounding of an earlier group's edge
-                continue
-            is_free &= ~is_member
-            members, apart = measured[is_member], distances[number, is_member]
-            radius = float(np.quantile(apart, _RADIUS_QUANTILE))
-            nearer_half = members[np.argsort(apart, kind="stable")[: len(members) // 2 + 1]]
-            typical = nearer_half[:: len(nearer_half) // _TYPICAL_ROWS + 1]
-            share_before = float(np.mean(from_background[number] <= radius))
-            groups.append(Group(members, typical, radius, reach.tight, share_before))
-        return groups
+    def _group(self, rows: Rows) -> Group:
+        """If most of a region's rows are in a tight cluster, the others are left out."""
+        candidates = rows.take(sample_of(np.arange(len(rows.ids)), _CANDIDATES))
+        spreads = np.median(self._distances(candidates, rows), axis=1)
+        centre = candidates.take([spreads.argmin()])  # one query is measured without rounding
+        apart = self._distances(centre, rows)[0]
+        tight = bool(np.median(apart) <= _TIGHT * self.scale)
+        is_member = apart <= (_TIGHT * self.scale if tight else np.inf)
+        members, apart = rows.ids[is_member], apart[is_member]
+
+        radius = float(np.quantile(apart, _RADIUS_QUANTILE))
+        nearer_half = members[np.argsort(apart, kind="stable")[: len(members) // 2 + 1]]
+        typical = nearer_half[:: len(nearer_half) // _TYPICAL_ROWS + 1]
+        share_before = float(np.mean(self._distances(centre, self._background) <= radius))
+        return Group(members, typical, radius, tight, share_before)
 
     def displacements(self, store: Store, ids: np.ndarray, earlier_ids: np.ndarray) -> np.ndarray:
         """How far each of a few rows is from its earlier vector.
@@ -137,50 +129,12 @@ class Space:
 
     @cached_property
     def scale(self) -> float:
-        distances = self._distances(self._background, self._background)
-        return float(distances.mean()) if distances.size else 0.0
+        return scale_of(self.metric, self._background)
 
     @cached_property
     def _background(self) -> Rows:
         ids = np.arange(self.store.rows) if self.among is None else self.among
-        return self._read(self.store, sample_of(ids))
-
-    def _choose_centres(self, sample: Rows) -> list[tuple[int, _Reach]]:
-        """Greedily, the sampled rows with the most others near them: tight groups, then loose."""
-        among_sample = self._distances(sample, sample)
-        from_background = self._distances(sample, self._background)
-        is_free = np.ones(len(sample.ids), bool)
-        centres: list[tuple[int, _Reach]] = []
-        for reach in _REACHES:
-            radius = reach.radius * self.scale
-            is_near = among_sample <= radius
-            by_chance = len(sample.ids) * np.mean(from_background <= radius, axis=1)
-            least = max(_LEAST_ROWS, reach.least_share * len(sample.ids))
-            needed = np.maximum(least, _ENRICHMENT * by_chance)
-            while len(centres) < _MOST_GROUPS:
-                sizes = is_near[:, is_free].sum(1)
-                is_candidate = is_free & (sizes >= needed)
-                if not is_candidate.any():
-                    break
-                largest = np.flatnonzero(is_candidate & (sizes == sizes[is_candidate].max()))
-                spreads = among_sample[largest].sum(1, where=is_near[largest] & is_free)
-                centre = int(largest[spreads.argmin()])
-                centres.append((centre, reach))
-                is_free &= ~is_near[centre]
-        return centres
-
-    def _measure_all(
-        self, centres: Rows, store: Store, ids: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the ascending ids that have a distance, and the distances [centre, row]."""
-        measured, distances = [], []
-        seen = 0
-        for piece in store.picked(ids):
-            rows = self._prepare(piece, ids[seen : seen + len(piece)])
-            seen += len(piece)
-            measured.append(rows.ids)
-            distances.append(self._distances(centres, rows))
-        return np.concatenate(measured), np.hstack(distances)
+        return self._read(self.store, sample_of(ids, _GROUPED_ROWS))
 
     def _read(self, store: Store, ids: np.ndarray) -> Rows:
         return self._prepare(store.take(ids), ids)
@@ -189,57 +143,7 @@ class Space:
         return self.metric.prepare(stored, ids, self.store.dimensions)
 
     def _distances(self, queries: Rows, rows: Rows) -> np.ndarray:
-        rdists = Pairwise(self.metric, queries.vectors, coded=False).matrix(rows.vectors)
-        return self.metric.to_distance(rdists.clip(0))
-
-
-class SharedValue(Struct):
-    column: str
-    value: str | None  # as text, whatever the column's type
-    share: float  # of the rows
-    share_of_table: float
-
-
-def shared_values(
-    records: pa.Table, of_the_table: pa.Table, columns: list[str]
-) -> list[SharedValue]:
-    """The values that most set `records` apart from a random sample `of_the_table`."""
-    if len(records) < _LEAST_SHARING:
-        return []
-    found = []
-    for name in columns:
-        try:
-            own, others = (table[name].cast(pa.large_string()) for table in (records, of_the_table))
-        except pa.ArrowException:  # lists, structs and bytes are not labels
-            continue
-        tally = pc.value_counts(own)
-        commonest = int(tally.field("counts").to_numpy().argmax())
-        value = tally.field("values")[commonest].as_py()
-        shared = SharedValue(name, value, _share(own, value), _share(others, value))
-        if _stands_out(shared, len(records)):
-            found.append(shared)
-    found.sort(key=lambda shared: shared.share_of_table - shared.share)
-    return found[:_MOST_VALUES]
-
-
-def value_text(value: str | None) -> str:
-    if value is None:
-        return "null"
-    if len(value) > _LONGEST_VALUE:
-        return value[:_LONGEST_VALUE] + "…"
-    return value or "''"
-
-
-def _share(values: pa.ChunkedArray, value: str | None) -> float:
-    is_equal = pc.is_null(values) if value is None else pc.equal(values, value)
-    return pc.sum(is_equal, min_count=0).as_py() / len(values)
-
-
-def _stands_out(shared: SharedValue, rows: int) -> bool:
-    """One row more is taken to lack the value, so that a few rows do not give infinite odds."""
-    odds = shared.share / (1 - shared.share + 1 / rows)
-    is_unusual = odds * (1 - shared.share_of_table) >= _LEAST_ODDS_RATIO * shared.share_of_table
-    return shared.share >= _LEAST_SHARE and is_unusual
+        return distances_between(self.metric, queries, rows)
 
 
 class Finding(Struct):
@@ -284,6 +188,10 @@ class _Rows(NamedTuple):
     ids: np.ndarray
     weight: float = 1  # how many rows each stands for
 
+    def sampled(self, most: int) -> "_Rows":
+        ids = sample_of(self.ids, most)
+        return _Rows(ids, self.weight * len(self.ids) / max(len(ids), 1))
+
     def total(self, sampled: float) -> int:
         return round(self.weight * sampled)
 
@@ -303,6 +211,10 @@ class _Subject:
     text: str
     group: Group | None = None
     arrived: int = 0  # of a group's rows, how many were not in its place before
+
+    @property
+    def is_estimate(self) -> bool:
+        return self.kind != "new" or self.rows != len(self.ids)
 
     @property
     def described(self) -> np.ndarray:
@@ -334,7 +246,7 @@ def _find(comparison: Comparison) -> Findings:
     described += zip(gone, _describe(gone, comparison.earlier))
     # A group is a new cluster if more rows have come to its place than lay there before.
     clusters = [
-        NewCluster(subject.arrived, subject.group.tight, finding.text, subject.kind != "new")
+        NewCluster(subject.arrived, subject.group.tight, finding.text, subject.is_estimate)
         for subject, finding in described
         if subject.group and subject.arrived > subject.group.share_before * len(comparison.earlier)
     ]
@@ -348,15 +260,6 @@ def rows_text(kind: str, rows: int) -> str:
     """As in "3 rows are new"."""
     one, several, _ = _WORDS[kind]
     return f"{rows:,} {one if rows == 1 else several}"
-
-
-def share_text(share: float) -> str:
-    """A share that is not quite none or all is not rounded to either."""
-    if 0 < share < 0.0005:
-        return "under 0.1%"
-    if 0.995 <= share < 1:
-        return "over 99%"
-    return f"{share:.1%}" if 0 < share < 0.1 else f"{share:.0%}"
 
 
 def _is_far_above(count: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -380,15 +283,16 @@ class _Finder:
     def subjects(self) -> Iterator[_Subject]:
         """For each kind of change, all of its rows, and the groups among them."""
         for kind, changed in self._kinds().items():
-            ids = changed.ids
-            groups = self._groups(kind, ids)
-            if len(ids) and not any(len(group.ids) >= _NEARLY_ALL * len(ids) for group in groups):
-                rows = changed.total(len(ids))
-                yield _Subject(kind, ids, rows, changed.qualifier + rows_text(kind, rows))
+            sample = changed.sampled(_GROUPED_ROWS)
+            groups = self._groups(kind, sample.ids)
+            largest = max((len(group.ids) for group in groups), default=0)
+            if largest < _NEARLY_ALL * len(sample.ids):
+                rows = changed.total(len(changed.ids))
+                yield _Subject(kind, changed.ids, rows, changed.qualifier + rows_text(kind, rows))
             for group in groups:
-                rows = changed.total(len(group.ids))
-                text = changed.qualifier + self._place(kind, group, rows)
-                arrived = changed.total(self._arrived(kind, group))
+                rows = sample.total(len(group.ids))
+                text = sample.qualifier + self._place(kind, group, rows)
+                arrived = sample.total(self._arrived(kind, group))
                 yield _Subject(kind, group.ids, rows, text, group, arrived)
 
     def changed_vectors(self) -> tuple[ChangedVectors | None, _Subject | None]:
@@ -455,6 +359,8 @@ class _Finder:
         store = self._earlier_store if kind == "gone" else self.store
         if store is None:
             return []
+        if kind == "gone" and self.store and are_alike(store, self.store):
+            return Space(self.store, self._metric).groups(store, ids)
         if space := self._space_like(store):
             return space.groups(store, ids)
         # With no earlier vectors to go by, the rows that were there before stand in for them.
@@ -504,9 +410,10 @@ def _describe(subjects: list[_Subject], result: ScoreResult) -> Iterator[Finding
         shown = subject.group.typical if subject.group else sample_of(subject.described, _EXAMPLES)
         examples = records.take(ids.searchsorted(shown)).select(list({"key", telling})).to_pylist()
         texts = [example[telling] or example["key"] for example in examples]
+        texts = [readable(text, result.facts.tokens) for text in texts]
         counts = own["count"].drop_null().to_numpy()
         yield Finding(
-            text=subject.text + "".join(map(_shared_text, shared)),
+            text=", ".join([subject.text, *(each.text for each in shared)]),
             kind=subject.kind,
             rows=subject.rows,
             examples=list(dict.fromkeys(text[:_LONGEST_EXAMPLE] for text in texts)),
@@ -514,7 +421,3 @@ def _describe(subjects: list[_Subject], result: ScoreResult) -> Iterator[Finding
             median_count=float(np.median(counts)) if len(counts) else None,
             within=subject.group.radius if subject.group else None,
         )
-
-
-def _shared_text(shared: SharedValue) -> str:
-    return f", {share_text(shared.share)} with {shared.column} = {value_text(shared.value)}"

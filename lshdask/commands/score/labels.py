@@ -1,16 +1,14 @@
 """`score --by`: each row's count among the rows that have its label.
 
-The rows of a common label are copied to a store of their own, and scored as any table is. So each
-label has its own plan, audit and recounts. Rare labels are copied in bundles, and counted exactly.
+Each common label has its own plan, audit and recounts. Rare labels are counted exactly.
 """
 
-from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from lshdask.commands.by_label import bundles_of, common_groups, copied, in_blocks
 from lshdask.commands.plan import Sample, draw_sample
 from lshdask.commands.run import Run
 from lshdask.commands.score.counts import Checks, Counts, Scores, score_rows
@@ -18,19 +16,13 @@ from lshdask.commands.score.score_facts import Label
 from lshdask.cpu.hardware import one_blas_thread
 from lshdask.readers.tables.table import text_of
 from lshdask.results.source_columns import Labels
-from lshdask.runtime.joins import cut
 from lshdask.runtime.rows import RowSet
 from lshdask.search.estimator import EVERYTHING, credit
 from lshdask.search.exact import Exact
 from lshdask.search.intervals import median_of_means
 from lshdask.store.reader import Store
-from lshdask.store.writer import AT_ONCE, write_subsets
-
-RARE = 4096  # rows of a label, up to which a plan would take longer than counting all pairs
 
 _LISTED_LABELS = 100  # the most common, of which the facts have figures
-_BUNDLE_BYTES = 2**25  # of vectors, which one task holds
-_BLOCK_ROWS = 256  # whose pairs take about as long to compare as a block takes to set up
 
 
 class _Scored(NamedTuple):
@@ -47,13 +39,12 @@ def score_by(
 ) -> tuple[Scores, list[Label]]:
     """The scores, and the figures of the most common labels."""
     labels = labelled.numbers
-    sizes = np.bincount(labels)
     count = np.zeros((run.store.rows, len(run.question.ranges)))
     half_width = np.zeros_like(count)
     copies = np.zeros(run.store.rows, np.int64)  # a rare label's are in `count`, as neighbours
 
-    bundles = _bundles(run.store, labels, sizes)
-    for some, stores in _copied(run, bundles):
+    bundles = bundles_of(run.store, labels)
+    for some, stores in copied(run, bundles):
         work = [(run.exact.estimator, store, labels[ids]) for ids, store in zip(some, stores)]
         run.driver.progress.stage("Scoring the rare labels by exact", len(work))
         for ids, found in zip(some, run.driver.cluster.map(_count_exactly, work)):
@@ -61,12 +52,9 @@ def score_by(
             run.driver.progress.advance(1)
 
     common = []
-    by_label, ends = np.argsort(labels, kind="stable"), sizes.cumsum()
-    groups = [by_label[end - size : end] for end, size in zip(ends, sizes) if size > RARE]
-    for some, stores in _copied(run, groups):
+    for some, stores in copied(run, common_groups(labels)):
         for ids, store in zip(some, stores):
-            question = replace(run.question, rows=store.rows, shard_rows=store.shard_rows)
-            scores = score_rows(replace(run, store=store, question=question), top)
+            scores = score_rows(run.on(store), top)
             count[ids] = scores.count
             half_width[ids] = scores.half_width
             copies[ids] = scores.copies
@@ -85,26 +73,6 @@ def score_by(
     return scores, _listed(labelled, scores.shown(slice(None), itself).count[:, 0], common)
 
 
-def _bundles(store: Store, labels: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    """The ids of the rows with rare labels, in groups of whole labels. A lone row needs no work."""
-    is_bundled = (sizes > 1) & (sizes <= RARE)
-    bundle_rows = max(_BUNDLE_BYTES * store.rows // store.nbytes, RARE)
-    bundle_of_label = np.cumsum(np.where(is_bundled, sizes, 0)) // bundle_rows
-    ids = np.flatnonzero(is_bundled[labels])
-    ids = ids[np.argsort(bundle_of_label[labels[ids]], kind="stable")]
-    ends = np.bincount(bundle_of_label[labels[ids]]).cumsum()
-    return [bundle for bundle in np.split(ids, ends) if len(bundle)]
-
-
-def _copied(run: Run, groups: list[np.ndarray]) -> Iterator[tuple[list[np.ndarray], list[Store]]]:
-    """Some of the groups at a time, with their stores, which are removed afterwards."""
-    for span in cut(0, len(groups), AT_ONCE):
-        some = groups[span.start : span.stop]
-        run.driver.progress.stage("Sorting the rows by label", 1)
-        with ExitStack() as owned:
-            yield some, write_subsets(run.store, some, [run.new_store(owned) for _ in some])
-
-
 @one_blas_thread()
 def _count_exactly(exact: Exact, bundle: Store, labels: np.ndarray) -> np.ndarray:
     """[row, range]: for each row of a bundle, the others in range that have its label."""
@@ -112,7 +80,7 @@ def _count_exactly(exact: Exact, bundle: Store, labels: np.ndarray) -> np.ndarra
     labels = labels[loaded.positions]
     counts = Counts.by(exact)
     sums = counts.empty(bundle.rows)
-    for members in _in_blocks(labels):
+    for members in in_blocks(labels):
         rows, part = loaded.rows.take(members), counts.empty(len(members))
         own = labels[members]
         for pairs in exact.own_pairs(None, rows, EVERYTHING):
@@ -121,14 +89,6 @@ def _count_exactly(exact: Exact, bundle: Store, labels: np.ndarray) -> np.ndarra
                 credit(part[:, 0], alike, to_rows, rows.copies, counts.rdists)
         sums[loaded.positions[members]] = part
     return median_of_means(counts.finish(sums)).count
-
-
-def _in_blocks(labels: np.ndarray) -> list[np.ndarray]:
-    """The rows' positions, in blocks of whole labels. Small labels share a block."""
-    order = np.argsort(labels, kind="stable")
-    label_starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
-    starts_a_block = np.diff(label_starts // _BLOCK_ROWS, prepend=-1) > 0
-    return np.split(order, label_starts[starts_a_block][1:])
 
 
 def _audited_rows(

@@ -64,12 +64,15 @@ def _updated(
     run: Run, request: ScoreRequest, previous: ScoreResult
 ) -> tuple[Scores, Facts, ScoreFacts]:
     """An update of the earlier result; or, with a warning that says why, a full run."""
+    mean, updating = previous.facts.mean, run
+    if mean and run.store.mean and len(mean) == run.store.dimensions:
+        updating = replace(run, store=run.store.with_mean(mean))  # or else every row would differ
     try:
-        scores, changed = update(run, previous, request.exclude_self, request.top)
+        scores, changed = update(updating, previous, request.exclude_self, request.top)
     except NoUpdate as error:
         reason = str(error)
     else:
-        facts, own = _described(run, request, scores)
+        facts, own = _described(updating, request, scores)
         if facts.is_exact:  # exact changes to estimates are still estimates
             then = previous.facts
             facts = structs.replace(facts, method=then.method, parameters=then.parameters)

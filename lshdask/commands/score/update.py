@@ -162,7 +162,9 @@ def _earlier(run: Run, previous: ScoreResult, exclude_self: bool) -> Earlier:
     ranges = run.question.ranges
     if option := difference(previous, ranges, run.options, exclude_self):
         raise NoUpdate(f"the earlier result differs in its {option}")
-    is_unchanged = previous.facts.fingerprint == run.store.fingerprint
+    if bool(previous.facts.mean) != bool(run.store.mean):
+        raise NoUpdate("the earlier result differs in its --center")
+    is_unchanged = previous.facts.fingerprint == run.store.about.fingerprint
     store = run.store if is_unchanged else _earlier_store(previous)
     if store.dimensions != run.store.dimensions:
         raise NoUpdate(f"the earlier vectors have {store.dimensions} dimensions")
@@ -193,7 +195,7 @@ def _earlier_store(previous: ScoreResult) -> Store:
         raise NoUpdate(f"the earlier store cannot be used: {error}") from None
     if store.fingerprint != previous.facts.fingerprint:
         raise NoUpdate(f"{location} is not the store that the earlier result was made from")
-    return store
+    return store.with_mean(previous.facts.mean)
 
 
 class _Updater:
