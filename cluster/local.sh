@@ -17,7 +17,7 @@ trap 'rm -r "$keys"; kill $(jobs -p) 2>/dev/null; wait' EXIT
 trap 'exit 0' INT TERM
 python3 - "$keys" <<'PYTHON'
 import sys
-from lshdask.runtime.embedded import private_settings, write_settings
+from lshdask.runtime.cluster import private_settings, write_settings
 write_settings(private_settings(), sys.argv[1])
 PYTHON
 export DASK_CONFIG=$keys

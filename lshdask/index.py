@@ -322,8 +322,8 @@ class Index:
         recall
             The least chance that two rows in range meet. Identical rows always meet.
         table
-            A .parquet, .csv or .tsv file for the kept rows, with all of the source's columns. With
-            True, those rows are returned in place of the result.
+            A .parquet, .jsonl, .csv or .tsv file for the kept rows, with all of the source's
+            columns. With True, those rows are returned in place of the result.
 
         Returns
         -------

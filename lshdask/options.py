@@ -82,6 +82,12 @@ def _recall(name: str, value: Any) -> float:
     return float(value)
 
 
+def _table(name: str, value: object) -> object:
+    if not isinstance(value, str | os.PathLike | bool):
+        raise InputError(f"{name} must be a file's name, or True for a frame; not {value!r}")
+    return value
+
+
 def _encoding(name: str, value: str) -> str:
     try:
         b"text".decode(value or "ascii", "ignore")
@@ -108,10 +114,11 @@ def _hamming_distances(name: str, given: Any) -> tuple[int, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class Keywords:
-    """A field's type may be `Annotated` with a `Flag`, and with a check.
+    """A field's type may be `Annotated` with a `Flag`, and with a function, which is its check.
 
     A check takes the keyword's name and its value, and returns the value in a standard form. It is
-    not called for a None that is the default.
+    not called for a None that is the default. A switch has one without naming it. A group that
+    checks several keywords together does that in `__post_init__`, after its bases have.
     """
 
     def __post_init__(self) -> None:
@@ -128,9 +135,12 @@ def annotations_of(keyword: Field) -> tuple[Any, ...]:
 
 @cache
 def _checks(group: Any) -> list[tuple[Field, Callable[[str, Any], Any]]]:
-    return [
-        (each, note) for each in fields(group) for note in annotations_of(each) if callable(note)
-    ]
+    checks = []
+    for keyword in fields(group):
+        if isinstance(keyword.default, bool):
+            checks.append((keyword, _switch))
+        checks += [(keyword, note) for note in annotations_of(keyword) if callable(note)]
+    return checks
 
 
 def declared(group: Any) -> Iterator[Field]:
@@ -159,6 +169,11 @@ def method_takes(
 def _with_keywords(request: Any, function: Any, leading: int) -> Any:
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            shown.bind(*arguments, **keywords)
+        except TypeError as error:  # which would otherwise name the request's class
+            name = function.__name__
+            raise TypeError(f"{name}(): {error}; help() on it lists its keywords") from None
         return function(*arguments[:leading], request(*arguments[leading:], **keywords))
 
     signature, of_request = inspect.signature(function), inspect.signature(request).parameters
@@ -167,7 +182,8 @@ def _with_keywords(request: Any, function: Any, leading: int) -> Any:
         plain_type = keyword.type.__origin__ if annotations_of(keyword) else keyword.type  # type: ignore[union-attr]
         plain_type = getattr(plain_type, "__forward_arg__", plain_type)
         parameters.append(of_request[keyword.name].replace(annotation=plain_type))
-    call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    shown = signature.replace(parameters=parameters)
+    call.__signature__ = shown  # type: ignore[attr-defined]
     return call
 
 
@@ -318,7 +334,10 @@ class Request(Measuring, Seeded):
 @dataclass(frozen=True, kw_only=True)
 class InRange(Request):
     angle: Annotated[
-        Range | None, Flag("the range, such as 60, or a band: 40:60", "DEGREES", repeats=True)
+        Range | None,
+        Flag(
+            "the range, such as 60; to count or list, also a band: 40:60", "DEGREES", repeats=True
+        ),
     ] = None
     cosine: Annotated[
         Range | None, Flag("the range, as the least cosine similarity", "COSINE", repeats=True)
@@ -341,6 +360,8 @@ class InRange(Request):
 
 @dataclass(frozen=True, kw_only=True)
 class Counting(Request):
+    """For the calls that count or list the neighbours of stored rows."""
+
     exclude_self: Annotated[bool, Flag("leave each row out of its own neighbours")] = False
 
     def check_no_self_is_excluded(self) -> None:
@@ -355,6 +376,8 @@ class Counting(Request):
 
 @dataclass(frozen=True, kw_only=True)
 class Recalling(Request):
+    """For the calls that promise a recall, in place of an error."""
+
     recall: Annotated[
         float, _recall, Flag("the share of the true neighbours to find", "SHARE", float)
     ] = 0.95
@@ -381,6 +404,8 @@ class RecallingInRange(InRange, Recalling):
 
 @dataclass(frozen=True, kw_only=True)
 class Listing(RecallingInRange):
+    """For the calls that list pairs."""
+
     max_pairs: Annotated[int, whole, Flag("refuse to list more", "N", int, rare=True)] = 10**9
 
 
@@ -436,6 +461,8 @@ class Resumable(Request):
 
 @dataclass(frozen=True, kw_only=True)
 class WholeTable(Tabular, Resumable):
+    """For the calls that work on all the rows, and so may have a large result."""
+
     stream: bool = False
 
     def __post_init__(self) -> None:
@@ -446,8 +473,10 @@ class WholeTable(Tabular, Resumable):
 
 @dataclass(frozen=True, kw_only=True)
 class Keeping(WholeTable):
+    """For the calls that keep some rows, and can write those."""
+
     table: Annotated[
-        Location | bool | None, Flag("write the kept rows, with all columns", "FILE")
+        Location | bool | None, _table, Flag("write the kept rows, with all columns", "FILE")
     ] = None
 
     def outputs(self) -> list[object]:
@@ -500,9 +529,7 @@ class WithQueries(ReadingAnother):
 class Storing(ReadingKeywords, Measuring, ClusterKeywords):
     """How a source becomes a store, be it one to keep or a temporary one."""
 
-    center: Annotated[
-        bool, _switch, Flag("scale the rows to length 1, and subtract their mean")
-    ] = False
+    center: Annotated[bool, Flag("scale the rows to length 1, and subtract their mean")] = False
     shard_size: Annotated[
         int | None, whole, Flag("the rows in a shard of a new store", "ROWS", int, rare=True)
     ] = None

@@ -43,7 +43,7 @@ on_cpu() {
 [ -d "$folder/packages" ] || fetch_packages
 python3 tests/compare_scores.py "$folder/native.npy"
 for cpu in neoverse-n1 cortex-a72; do
-    on_cpu "$cpu" -c "from lshdask.cpu.features import has_sdot; print('$cpu, sdot:', has_sdot())"
+    on_cpu "$cpu" -c "from lshdask.cpu.hardware import has_sdot; print('$cpu, sdot:', has_sdot())"
     on_cpu "$cpu" -m pytest -q -p no:cacheprovider -k "plain_numpy or brute_force" \
         tests/test_metrics.py tests/cpu tests/hashing tests/search tests/paper
     on_cpu "$cpu" tests/compare_scores.py "$folder/$cpu.npy" "$folder/native.npy"

@@ -218,7 +218,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         (rest[: rest.index("--")], rest[rest.index("--") + 1 :]) if "--" in rest else (rest, [])
     )
     if rest and ("key" not in args or any(item.startswith("-") for item in flags)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)!a}")
+        advice = f"see `lshdask {args.command} --help-all`"
+        parser.error(f"unrecognized arguments: {' '.join(rest)!a}; {advice}")
     if rest:
         args.key += flags + keys
     return args

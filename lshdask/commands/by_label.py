@@ -1,7 +1,8 @@
 """For `--by`: a table's rows, split by their labels.
 
 The rows of a common label are copied to a store of their own, which is worked on as any table is.
-Rare labels are copied in bundles, and each bundle is one task that compares rows exactly.
+Rare labels are copied in bundles, and each bundle is one task that compares rows exactly,
+in blocks of whole labels.
 """
 
 from collections.abc import Iterator
@@ -32,7 +33,8 @@ def bundles_of(store: Store, labels: np.ndarray) -> list[np.ndarray]:
     sizes = np.bincount(labels)
     is_bundled = (sizes > 1) & (sizes <= RARE)
     bundle_rows = max(_BUNDLE_BYTES * store.rows // store.nbytes, RARE)
-    bundle_of_label = np.cumsum(np.where(is_bundled, sizes, 0)) // bundle_rows
+    rows_so_far = np.cumsum(np.where(is_bundled, sizes, 0))  # [label]
+    bundle_of_label = rows_so_far // bundle_rows
     ids = np.flatnonzero(is_bundled[labels])
     ids = ids[np.argsort(bundle_of_label[labels[ids]], kind="stable")]
     ends = np.bincount(bundle_of_label[labels[ids]]).cumsum()

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from graphlib import TopologicalSorter
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -42,6 +42,8 @@ _LONGEST_VALUE = 60  # characters
 _DIRECTIONS = {"highest": "descending", "lowest": "ascending"}
 _DIGIT, _DIGITS = re.compile(r"\d"), re.compile(r"\d+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+
+_Meaning = TypeVar("_Meaning", Decimal, datetime, str)
 
 
 class SourceColumns:
@@ -190,9 +192,8 @@ def _in_their_order(values: pa.ChunkedArray) -> pa.Array:
     cells = encoded.dictionary.to_pylist()
     counts = np.bincount(encoded.indices.drop_null(), minlength=len(cells))
     filled = {cell: count for cell, count in zip(cells, counts) if cell.lower() not in GAPS}
-    meanings = _meanings(filled)
-    ranks = {meaning: rank for rank, meaning in enumerate(sorted(set(meanings.values())))}
-    of_cells = [ranks[meanings[cell]] if cell in meanings else None for cell in cells]
+    ranks = _ranks_by_meaning(filled)
+    of_cells = [ranks.get(cell) for cell in cells]
     return pa.array(of_cells, pa.int64()).take(encoded.indices)
 
 
@@ -218,17 +219,17 @@ def _category_order(values: pa.ChunkedArray) -> list[Any]:
     return order
 
 
-def _meanings(counts: dict[str, int]) -> dict[str, Any]:
-    """The number, time or word that each text stands for. `counts` has how often it occurs."""
+def _ranks_by_meaning(counts: dict[str, int]) -> dict[str, int]:
+    """By the number, time or word that each text stands for. `counts` has how often it occurs."""
 
     def is_mostly(pattern: re.Pattern[str]) -> bool:
         matching = sum(count for cell, count in counts.items() if pattern.fullmatch(cell))
         return 2 * matching >= max(sum(counts.values()), 1)
 
     if is_mostly(NUMBER):
-        return _numbers(list(counts))
+        return _ranked(_numbers(list(counts)))
     if is_mostly(_ISO_DATE):
-        return {cell: _time(cell) for cell in counts}
+        return _ranked({cell: _time(cell) for cell in counts})
     # The alphabet puts doc-09 before doc-10, but not v9 before v10, nor 9/2024 before 1/2025.
     numbered = [cell for cell in counts if _DIGIT.search(cell)]
     shapes = {_DIGIT.sub("0", cell) for cell in numbered}
@@ -238,7 +239,13 @@ def _meanings(counts: dict[str, int]) -> dict[str, Any]:
             f"the alphabet may not give the order of {listing(numbered[:2])}; save numbers with "
             f"no unit, and dates as 2024-01-15"
         )
-    return {cell: cell for cell in counts}
+    return _ranked({cell: cell for cell in counts})
+
+
+def _ranked(meanings: dict[str, _Meaning]) -> dict[str, int]:
+    """Cells that mean the same share a rank."""
+    ranks = {meaning: rank for rank, meaning in enumerate(sorted(set(meanings.values())))}
+    return {cell: ranks[meaning] for cell, meaning in meanings.items()}
 
 
 def _numbers(cells: list[str]) -> dict[str, Decimal]:

@@ -147,7 +147,9 @@ class FanOut:
         if len(running) >= TASKS_PER_THREAD * worker.threads:
             return
         most_tasks = tasks_at_once(self._sweep.method.estimator, worker)
-        if most_tasks == worker.threads:  # otherwise a spare thread would start those that wait
+        # Extra tasks wait on the worker, so that no thread idles. If memory allows fewer tasks than
+        # there are threads, the spare threads would start them, so there are none.
+        if most_tasks == worker.threads:
             most_tasks *= TASKS_PER_THREAD
         self._deal_shards(worker, {batch.shard for task in running for batch in task.batches})
 
@@ -172,9 +174,10 @@ class FanOut:
             workers = len(self._cluster.workers())
             dealt = self._backlog.next_shards(holders, workers, self._sweep.building_work)
             dealt = dealt[: max(capacity - len(in_use), 0)]
-        # Even with none dealt, the shards that were kept without tables may be too many with them.
+        # An earlier sweep may have left more shards than fit beside this one's tables.
         excess = max(len(held) + len(dealt) - capacity, 0)
-        for shard in sorted(held.keys() - in_use, key=waiting.__contains__)[:excess]:
+        finished_first = sorted(held.keys() - in_use, key=lambda shard: shard in waiting)
+        for shard in finished_first[:excess]:
             del held[shard]
         held |= {shard: HeldShard() for shard in dealt}
 

@@ -7,6 +7,8 @@ the files, and joins it by itself. No vector passes through the client.
 A part that is too large for one task is cut into *pieces*, and a task joins one or two of those.
 A pair may share a part in several rounds. The method reports it only in the first where it meets.
 
+`search/scan/tuning.py` decides whether there are rounds, and how many parts each has.
+
 A row's *id* is its number in the store, and its *position* is its place among the joined rows.
 """
 
@@ -286,7 +288,7 @@ def join_meeting(
             reduction.add(part, found)
         return [Joined(None, reduction.sealed(part))]
 
-    # A pair counts for both of its rows. Within one piece, those have the same part.
+    # A pair counts for both of its rows. Within one piece, both add to the same sums.
     of_held = of_visitors = Joined(held.positions, reduction.empty(len(held.positions)))
     if meeting.other:
         of_visitors = Joined(visitors.positions, reduction.empty(len(visitors.positions)))

@@ -201,7 +201,8 @@ def tasks_at_once(estimator: Estimator, worker: Worker) -> int:
         raise TooLittleMemory(
             f"a shard of {estimator.question.shard_rows:,} rows needs {size_text(least)} of "
             f"memory, of which {size_text(footprint.tables)} are {estimator.name}'s tables, but a "
-            f"worker has {size_text(worker.memory)}, and Dask pauses it at {_PAUSES_AT:.0%}; use "
+            f"worker has {size_text(worker.memory)}, and Dask pauses it at "
+            f"{size_text(_PAUSES_AT * worker.memory)}; use "
             f"fewer tables, bits or Hamming distances, ingest with a smaller --shard-size, or give "
             f"the workers more memory"
         )

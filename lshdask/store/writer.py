@@ -45,6 +45,7 @@ _SMALL = 2**15  # rows that are not worth a second shard
 _LONGEST_MEAN = 1 - 1e-6  # of unit vectors; beyond it, what they differ by is mostly rounding
 
 AT_ONCE = 32  # stores that one pass over the rows writes; each has a few chunks in memory
+_REORDERED_BYTES = 2**28  # of vectors at a time; each such piece may read the whole store
 
 
 @dataclass(frozen=True)
@@ -356,6 +357,16 @@ def write_subsets(store: Store, groups: Sequence[np.ndarray], urls: Sequence[str
             writer.note_zero_rows(np.flatnonzero(np.isin(ids, store.zero_rows)))
             _finish_copy(writer, store, store.shard_rows)
     return [Store.open(url) for url in urls]
+
+
+def write_rows(store: Store, ids: np.ndarray, url: str) -> Store:
+    """Some rows in any order, none of which is a zero vector."""
+    at_once = max(_REORDERED_BYTES * store.rows // store.nbytes, 1)
+    with Writer(draft_at(url, store.packed)) as writer:
+        for start in range(0, len(ids), at_once):
+            writer.add_without_keys(store.take(ids[start : start + at_once]))
+        _finish_copy(writer, store, store.shard_rows)
+    return Store.open(url)
 
 
 def write_joined(first: Store, second: Store, url: str) -> Store:

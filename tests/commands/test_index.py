@@ -352,3 +352,15 @@ def test_help_shows_each_keyword_with_its_default():
         part in text for part in ("k: int = 15", "recall: float = 0.95", "limit: int | None")
     )
     assert "Annotated" not in text
+
+
+def test_a_slip_in_the_keywords_is_named(ingest):
+    index = ingest(np.eye(3))
+    with pytest.raises(TypeError, match=r"^score\(\): .* 'angel'"):
+        index.score(angel=45)
+    with pytest.raises(TypeError, match=r"^knn\(\): too many positional"):
+        index.knn(2)
+    with pytest.raises(InputError, match="exclude self must be true or false, not 'no'"):
+        index.score(angle=45, exclude_self="no")
+    with pytest.raises(InputError, match="table must be a file's name"):
+        index.dedupe(angle=45, table=5)

@@ -228,3 +228,11 @@ def test_outliers_lead_beside_near_copies(ingest, noise):
     around_one = rng.standard_normal(384) + spreads * rng.standard_normal((340, 384))
     factors = ingest(np.vstack([around_one, rng.standard_normal((5, 384))])).knn()["lof"]
     assert sorted(factors.nlargest(5).index) == [340, 341, 342, 343, 344]
+
+
+def test_outliers_lead_where_most_rows_are_near_copies(ingest):
+    rng = np.random.default_rng(0)
+    spreads = np.repeat([0.6, 0.0055], [300, 1000])[:, None]
+    around_one = rng.standard_normal(384) + spreads * rng.standard_normal((1300, 384))
+    factors = ingest(np.vstack([rng.standard_normal((5, 384)), around_one])).knn()["lof"]
+    assert sorted(factors.nlargest(5).index) == [0, 1, 2, 3, 4]

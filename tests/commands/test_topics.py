@@ -184,6 +184,22 @@ def test_by_key_finds_the_moved_keys_in_other_dimensions_and_orders(cli, tmp_pat
     assert moved["key"][0] in (tmp_path / "p.html").read_text("utf-8")
 
 
+def test_by_key_sees_a_collapse_and_no_change_in_ties():
+    collapsed = TABLE.assign(embedding=[TABLE["embedding"][0]] * len(TABLE))
+    assert lshdask.compare(TABLE, collapsed, by_key=True)["overlap"].mean() < 0.05
+    bits = TABLE.assign(embedding=list(np.stack(TABLE["embedding"]) > 0))
+    shuffled = bits.sample(frac=1, random_state=0).reset_index(drop=True)
+    assert lshdask.compare(bits, shuffled, by_key=True, metric="hamming")["overlap"].min() == 1
+
+
+def test_a_change_is_told_beside_the_trend_of_the_other_regions(cli):
+    drawn(EVEN, seed=4).to_parquet("a.parquet")
+    drawn([300] * (TOPICS - 1) + [100], seed=5).to_parquet("b.parquet")
+    _, printed, _ = cli("compare", "a.parquet", "b.parquet", "-o", "regions.parquet")
+    shrank = dict(lines_of(printed))["Shrank"]
+    assert shrank == "from 100 to 100 rows, where the other regions' trend gives 300"
+
+
 @pytest.mark.parametrize(
     ("after", "options", "words"),
     [
@@ -191,6 +207,7 @@ def test_by_key_finds_the_moved_keys_in_other_dimensions_and_orders(cli, tmp_pat
         (drawn(EVEN, seed=9), {"by_key": True}, "no key in common: BEFORE has keys such as '0-0"),
         (TABLE[:15], {"by_key": True}, "only 15 keys in common"),
         (pd.concat([TABLE, TABLE[:1]]), {"by_key": True, "key_column": "key"}, "more than once"),
+        (TABLE.assign(embedding=TABLE["embedding"] * 0), {"by_key": True}, "zero vector"),
         (TABLE, {"k": 3}, "give both"),
     ],
 )

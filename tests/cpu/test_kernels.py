@@ -98,10 +98,9 @@ def test_kernels_run_uncached_if_numbas_private_classes_change(tmp_path):
         "del caching.FunctionCache",
         "caching.FunctionCache.__init__ = lambda self: None",
     ):
-        assert (
-            installation.run(f"import numba; from numba.core import caching; {change}")
-            == "42 compiled"
-        )
+        # Numba's own modules get the class first, as they would under its new name.
+        first = f"from numba.core import caching, ccallback; {change}"
+        assert installation.run(first) == "42 compiled"
         assert not installation.cached()
 
 

@@ -25,8 +25,8 @@ CPUS = {
 # A kernel's twin is a test with one of these in its name.
 TWINS = "plain_numpy or brute_force"
 # These reach all the code that differs between CPUs: byte products, `byte_dots` and the vote.
-TESTED = ["tests/cpu", "tests/methods/knn", "tests/methods/test_codes.py"]
-TESTED += ["tests/methods/scan/test_scan.py"]
+TESTED = ["tests/cpu", "tests/search/cells", "tests/search/test_codes.py"]
+TESTED += ["tests/search/scan/test_scan.py"]
 SERIALIZERS = {
     "pickle": (pickle.dumps, pickle.loads),
     "dask": (serialize_bytes, deserialize_bytes),
@@ -98,7 +98,7 @@ def test_rough_counts_do_not_depend_on_where_the_counter_was_made(scanned):
     scan, table, rows, _, _ = scanned
     pivots = rows.take(np.arange(0, 2000, 5))
     script = (
-        "import pickle, sys; from lshdask.methods.density import RoughCounter;"
+        "import pickle, sys; from lshdask.search.pilot import RoughCounter;"
         "question, pivots, rows = pickle.load(sys.stdin.buffer);"
         "pickle.dump(RoughCounter.of(question, pivots).counts(rows), sys.stdout.buffer)"
     )

@@ -96,7 +96,7 @@ def test_a_bad_night_is_rejected_for_its_cause(night, tmp_path, name):
     assert cause in record["reason"]
     page = (tmp_path / "out" / record["report"]).read_text("utf-8")
     assert page.index("Rejected") < page.index("What changed") < page.index("The table")
-    assert "A typical row has" not in page
+    assert page.index("The table") < page.index("A typical row has")
 
 
 def test_findings_say_what_the_rows_share(night, tmp_path):

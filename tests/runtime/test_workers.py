@@ -85,6 +85,6 @@ def test_a_plan_that_would_pause_its_worker_is_refused():
         LocalCluster(n_workers=1, processes=False, **LOCAL | {"memory_limit": 450e6}) as local,
         Client(local, set_as_default=False) as client,
         lshdask.ingest(np.eye(3), client=client) as index,
-        pytest.raises(InputError, match="Dask pauses it at 80%"),
+        pytest.raises(InputError, match="Dask pauses it at 360 MB"),
     ):
         index.score(angle=55)

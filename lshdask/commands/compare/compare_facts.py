@@ -16,6 +16,8 @@ from lshdask.results.facts import (
 )
 from lshdask.results.tokens import readable
 
+_ABOUT_AS_MANY = 0.1  # the share by which the unchanged regions may grow without a word of it
+
 
 class Region(Struct):
     topic: int
@@ -51,7 +53,14 @@ class RegionsFacts(_OfTwoTables, kw_only=True):
 
     @property
     def uncovered_text(self) -> str:
-        return f"about {self.uncovered:.0%} of AFTER is unlike BEFORE; chance alone gives up to 1%"
+        return f"about {self.uncovered:.0%} of AFTER is unlike BEFORE; chance alone gives about 1%"
+
+    def change_text(self, region: Region) -> str:
+        text = f"from {region.rows_before:,} to {counted(region.rows_after, 'row')}"
+        expected = round(self.ratio * region.rows_before)
+        if abs(expected - region.rows_before) > _ABOUT_AS_MANY * region.rows_before:
+            text += f", where the other regions' trend gives {expected:,}"
+        return text
 
     def answer(self, facts: Facts) -> Lines:
         lines = [
@@ -59,8 +68,7 @@ class RegionsFacts(_OfTwoTables, kw_only=True):
             ("Changed", f"{self.changed_text}, beyond chance and the tables' sizes"),
         ]
         for each in self.changed[:PRINTED]:
-            figures = f"from {each.rows_before:,} to {counted(each.rows_after, 'row')}"
-            lines += each.about.lines(each.change.capitalize(), figures, facts)
+            lines += each.about.lines(each.change.capitalize(), self.change_text(each), facts)
         return [*lines, ("Uncovered", self.uncovered_text), self.audit.trust(facts)]
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from lshdask.commands.topics.communities import NONE, SearchedGraph, are_unlike
 from lshdask.commands.topics.grouping import MOST_DESCRIBED, Assigned, merits_of
 from lshdask.commands.topics.topics_facts import Description
 from lshdask.errors import InputError, printable, quoted
+from lshdask.metrics import Metric
 from lshdask.readers.blocks import Reading
 from lshdask.results.facts import LISTED, NAMED, TableFacts
 from lshdask.results.source_columns import SourceColumns
@@ -29,7 +29,7 @@ from lshdask.search import nearest
 from lshdask.store.provenance import is_store
 from lshdask.store.reader import Store
 from lshdask.store.source_table import SourceTable
-from lshdask.store.writer import write_joined, write_subsets
+from lshdask.store.writer import write_joined, write_rows
 
 _COVERAGE_ROWS = 4000  # of each table, which show a share of 5% to within 0.7%
 _COVERAGE_STREAM = 21  # of random numbers
@@ -74,11 +74,12 @@ def _by_region(
 
     # Each region is described by the table that has more of its rows.
     described: dict[int, Description] = {}
-    for side, rows in enumerate(np.split(np.arange(before.rows + after.rows), [before.rows])):
-        node_of = graph.node_of[rows]
+    has_more = regions.before > regions.after, regions.before <= regions.after
+    for side, node_of in enumerate(np.split(graph.node_of, [before.rows])):
         centrality = graph.centrality(regions.of_nodes, np.unique(node_of[node_of != NONE]))
-        assigned = Assigned(graph.of_rows(regions.of_nodes)[rows], merits_of(node_of, centrality))
-        own = np.flatnonzero((regions.after >= regions.before) == side).tolist()
+        of_rows = np.where(node_of == NONE, NONE, regions.of_nodes[node_of])
+        assigned = Assigned(of_rows, merits_of(node_of, centrality))
+        own = np.flatnonzero(has_more[side]).tolist()
         described |= dict(zip(own, assigned.described(own, stores[side], columns[side])))
 
     moved = np.abs(regions.after - regions.ratio * regions.before)
@@ -147,38 +148,24 @@ def _on_its_own(run: Run, source: object, given: Reading, owned: ExitStack) -> S
     own = OpenStore(SourceTable(store), driver.cluster).metric(run.request.metric).name
     if own != metric:
         raise _unlike_metrics(metric, own)
+    if not center:
+        store = store.with_mean(None)
     driver.progress.announce(printable(f"Read after: {store.how_read}"))
-    return store if center else store.with_mean(None)
-
-
-class _Side(NamedTuple):
-    """One table's search among the common keys, which are numbered in the first table's order."""
-
-    found: Nearest
-    neighbours: np.ndarray  # [key, k]
-    originals: np.ndarray  # [key] the same for keys with the same vector
+    return store
 
 
 def _by_key(run: Run, request: CompareRequest, after: Store, owned: ExitStack) -> pd.DataFrame:
-    k, metric = request.k or DEFAULT_K, run.question.metric
-    keys, later_keys = (_distinct_keys(store) for store in (run.store, after))
-    later_ids = later_keys.get_indexer(keys)
-    is_common = (later_ids >= 0) & ~np.isin(later_ids, after.unmeasured(metric))
-    is_common[run.store.unmeasured(metric)] = False
-    ids = np.flatnonzero(is_common)
-    if not len(ids):
-        raise InputError(
-            f"the tables have no key in common: BEFORE has keys such as {quoted(keys[0])}, and "
-            f"AFTER such as {quoted(later_keys[0])}; without --by-key, `compare` needs none"
-        )
+    k = request.k or DEFAULT_K
+    ids, later_ids = _common_rows(run.store, after, run.question.metric)
     if len(ids) <= k:
         raise InputError(f"k is {k:,}, but the tables have only {len(ids):,} keys in common")
 
     sides = [
         _searched(run, store, own_ids, k, request.recall, owned)
-        for store, own_ids in ((run.store, ids), (after, later_ids[ids]))
+        for store, own_ids in ((run.store, ids), (after, later_ids))
     ]
-    overlaps = _overlaps(*sides)
+    neighbours = [side.graph.neighbours for side in sides]
+    overlaps = _overlaps(*neighbours)
     order, names = np.argsort(overlaps, kind="stable"), all_keys(run.store).take(ids)
 
     def blocks() -> Iterator[pa.Table]:
@@ -186,22 +173,22 @@ def _by_key(run: Run, request: CompareRequest, after: Store, owned: ExitStack) -
             these = order[block.start : block.stop]
             columns = {"key": names.take(these), "overlap": overlaps[these]}
             starts = k * np.arange(len(these) + 1)
-            for name, side in zip(("before", "after"), sides):
-                listed = names.take(side.neighbours[these].ravel())
+            for name, of_side in zip(("before", "after"), neighbours):
+                listed = names.take(of_side[these].ravel())
                 columns[name] = pa.LargeListArray.from_arrays(starts, listed)
             yield pa.table(columns)
 
-    hubs = (find_hubs(run, side.neighbours) for side in sides)
+    hubs = (find_hubs(run, of_side) for of_side in neighbours)
     own = MovedKeysFacts(
         after=TableFacts.of(after),
         k=k,
         common=len(ids),
         median_overlap=float(np.median(overlaps)),
         moved=[MovedKey(**each) for each in next(blocks())[:LISTED].to_pylist()],
-        audit=min((side.found.audit for side in sides), key=lambda audit: audit.recall or 0),
+        audit=min((side.audit for side in sides), key=lambda audit: audit.recall or 0),
         hubs=next(filter(None, hubs), None),
     )
-    estimators = [side.found.estimator for side in sides]
+    estimators = [side.estimator for side in sides]
     estimator = next((each for each in estimators if each.name != "exact"), estimators[0])
     facts = structs.replace(run.facts(estimator), command="compare-by-key")
     return replace(run, columns=None).deliver(facts, own, blocks())
@@ -217,25 +204,41 @@ def _distinct_keys(store: Store) -> pd.Index:
     return keys
 
 
+def _common_rows(before: Store, after: Store, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    """Each table's ids of the keys that have a vector in both, in the first table's order."""
+    keys, later_keys = _distinct_keys(before), _distinct_keys(after)
+    later_ids = later_keys.get_indexer(keys)
+    is_common = later_ids >= 0
+    if not is_common.any():
+        raise InputError(
+            f"the tables have no key in common: BEFORE has keys such as {quoted(keys[0])}, and "
+            f"AFTER such as {quoted(later_keys[0])}; without --by-key, `compare` needs none"
+        )
+    is_common[np.isin(later_ids, after.unmeasured(metric))] = False
+    is_common[before.unmeasured(metric)] = False
+    if not is_common.any():
+        raise InputError("each key that both tables have is a zero vector in one, with no angle")
+    return np.flatnonzero(is_common), later_ids[is_common]
+
+
 def _searched(
     run: Run, store: Store, ids: np.ndarray, k: int, recall: float, owned: ExitStack
-) -> _Side:
-    """`ids` has each common key's row. The other rows take no part, or they would seem a change."""
-    key_of = np.argsort(ids)  # for each row that is searched
-    if len(ids) < store.rows:
-        (store,) = write_subsets(store, [ids[key_of]], [run.new_store(owned)])
-    searches = Knn(run.on(store), k, recall)
-    found = searches.of_rows()
+) -> Nearest:
+    """Among the rows `ids` alone, numbered in that order.
+
+    Other rows would seem a change, and so would ties that another order broke otherwise.
+    """
+    if not np.array_equal(ids, np.arange(store.rows)):
+        store = write_rows(store, ids, run.new_store(owned))
+    found = Knn(run.on(store), k, recall).of_rows()
     run.driver.shards.release()
-    row_of = np.argsort(key_of)
-    return _Side(found, key_of[found.graph.neighbours[row_of]], searches.originals[row_of])
+    return found
 
 
-def _overlaps(before: _Side, after: _Side) -> np.ndarray:
-    """[key] the share of its neighbours that stayed. Identical ones stand for each other."""
-    overlaps = np.empty(len(before.neighbours))
+def _overlaps(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """From two arrays of neighbours [key, k], the share of each key's that stayed."""
+    overlaps = np.empty(len(before))
     for block in cut(0, len(overlaps), _BLOCK_KEYS):
         these = slice(block.start, block.stop)
-        then, now = (after.originals[side.neighbours[these]] for side in (before, after))
-        overlaps[these] = (then[:, :, None] == now[:, None]).any(2).mean(1)
+        overlaps[these] = (before[these, :, None] == after[these, None]).any(2).mean(1)
     return overlaps

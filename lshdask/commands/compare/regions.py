@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import betainc
 
-from lshdask.commands.topics.communities import NONE, RESOLUTION, NodeGraph, by_size
+from lshdask.commands.topics.communities import NONE, RESOLUTION, NodeGraph
 
 _FALSE_ALARM = 0.02  # a bound on the chance that two like tables are said to differ
 _FINER = (4 * RESOLUTION, 16 * RESOLUTION)
@@ -48,14 +48,16 @@ class Regions(NamedTuple):
         ratio = ratio or _usual_ratio(nodes, topics, level)
 
         changed = _surest_changes(nodes, partitions, ratio, level)
-        _, parts = np.unique(np.where(changed == NONE, ~topics, changed), return_inverse=True)
+        left_of_topics = changed.max() + 1 + topics  # numbers that no change has
+        _, parts = np.unique(
+            np.where(changed == NONE, left_of_topics, changed), return_inverse=True
+        )
         split = nodes.summed(parts)
         signs = np.zeros(len(split.rows), int)
         of_changed = parts[changed != NONE]
         signs[of_changed] = np.sign(split.after - ratio * split.before)[of_changed]
 
-        regions = _joined(graph, parts, signs)[parts]
-        regions = by_size(graph.of_rows(regions))[regions]
+        regions = graph.numbered_by_size(_joined(graph, parts, signs)[parts])
         region_signs = np.zeros(regions.max() + 1, int)
         region_signs[regions] = signs[parts]
         return cls(regions, *nodes.summed(regions), region_signs, ratio)
@@ -109,7 +111,8 @@ def _surest_changes(
     """[node] the number of the changed candidate that takes it, or NONE.
 
     Each partition gives every node a candidate. The last is of the crowds, with 0 for no crowd. A
-    round takes each candidate that has changed more surely than any that it overlaps.
+    round takes each candidate that has changed more surely than any that it overlaps. The surest
+    of all is such a one, so the rounds end.
     """
     changed = np.full(len(nodes.rows), NONE)
     while len(free := np.flatnonzero(changed == NONE)):
@@ -124,7 +127,8 @@ def _surest_changes(
         surest = p_values.argmin(0)
         for number, candidates in enumerate(own):
             is_passed_over = (surest != number) | (p_values[number] >= level)
-            is_taken = np.bincount(candidates, is_passed_over)[candidates] == 0
+            nodes_passed_over = np.bincount(candidates, weights=is_passed_over)  # [candidate]
+            is_taken = nodes_passed_over[candidates] == 0
             changed[free[is_taken]] = changed.max() + 1 + candidates[is_taken]
     return changed
 
@@ -140,7 +144,10 @@ def _design_effects(nodes: _Split, topics: np.ndarray) -> np.ndarray:
 
 
 def _usual_ratio(nodes: _Split, topics: np.ndarray, level: float) -> float:
-    """That of the topics which do not differ from the median one; or with none, of the tables."""
+    """That of the topics which do not differ from the median one; or with none, of the tables.
+
+    In that median a topic weighs the rows that it has in both, so a new or a gone one has no say.
+    """
     split = nodes.summed(topics)
     overlaps = np.minimum(split.before, split.after)
     if not overlaps.any():
@@ -150,11 +157,11 @@ def _usual_ratio(nodes: _Split, topics: np.ndarray, level: float) -> float:
     return split.take(split.p_values(median) >= level).ratio()
 
 
-def _joined(graph: NodeGraph, topics: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """[topic] its region. Leiden cuts a large, even cluster into parts, which all change alike."""
-    changed = np.flatnonzero(signs[topics])
-    tails = topics[changed].repeat(graph.neighbours.shape[1])
-    heads = topics[graph.neighbours[changed]].ravel()
+def _joined(graph: NodeGraph, parts: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """[part] its region. Leiden cuts a large, even cluster into parts, which all change alike."""
+    changed = np.flatnonzero(signs[parts])
+    tails = parts[changed].repeat(graph.neighbours.shape[1])
+    heads = parts[graph.neighbours[changed]].ravel()
     is_alike = signs[tails] == signs[heads]
     shares = 1 / np.bincount(tails)[tails[is_alike]]
     links = csr_array((shares, (tails[is_alike], heads[is_alike])), (len(signs),) * 2)

@@ -37,6 +37,9 @@ _LEAST_REACH = 1e-10  # added to each mean reachability distance, as scikit-lear
 # a few dimensions any tight cluster does that, so they must also be this many times as dense.
 _NEAR_COPY, _DENSER = 0.1, 1e5
 
+# They plainly are if they lie within a third of that share of the sparsest tenth's kth distance.
+_PLAINER, _SPARSE_QUANTILE = 1 / 3, 0.9
+
 # A hub is a neighbour of so many times more rows than the mean, and of at least this share of all.
 _HUB_FACTOR, _HUB_SHARE = 20, 0.005
 _MANY_WITH_HUBS = 0.2  # of the rows, from which the summary speaks of them
@@ -102,8 +105,8 @@ def outlier_factors(question: Question, table: Graph, queries: Graph | None = No
     metric = question.metric
     kth = metric.to_distance(table.kth.astype(np.float64))
     spread_out = kth[table.kth > metric.coincident]
-    median = np.median(spread_out) if len(spread_out) else 1
     share = min(_NEAR_COPY, _DENSER ** (-1 / question.dimensions))
+    median = _usual_median(spread_out, share) if len(spread_out) else 1
     kth[(kth <= share * median) | (table.kth <= metric.coincident)] = median
 
     def densities(graph: Graph) -> np.ndarray:
@@ -121,6 +124,12 @@ def outlier_factors(question: Question, table: Graph, queries: Graph | None = No
         these = slice(start, start + _STEP)
         factors[these] *= of_table[graph.neighbours[these]].mean(1)
     return factors
+
+
+def _usual_median(kth: np.ndarray, share: float) -> float:
+    """Near-copies may be most of a table, so the median leaves out the plainest of them."""
+    least = _PLAINER * share * np.quantile(kth, _SPARSE_QUANTILE)
+    return float(np.median(kth[kth >= least]))
 
 
 def find_hubs(run: Run, neighbours: np.ndarray) -> Hubs | None:
@@ -199,11 +208,6 @@ class Knn:
         self._stored = find_measured_copies(store, run.driver, run.question.metric)
         self._groups = Groups.of(self._stored)
         self._search = NearestSearch(run, self._stored.distinct, k, recall)
-
-    @property
-    def originals(self) -> np.ndarray:
-        """[id] the first row with the same vector."""
-        return self._stored.originals
 
     def of_rows(self) -> Nearest:
         """Among the store's own rows, of which none is its own neighbour."""

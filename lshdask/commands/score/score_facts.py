@@ -159,7 +159,7 @@ class CountAudit(RangeAudit):
 
     def trust(self, facts: Facts) -> tuple[str, str]:
         if facts.is_exact:
-            return "Error", "none: the counts are exact"
+            return "Error", "none, as the counts are exact"
         checked = f"{self.rows:,} exact counts"
         if self.error is None:
             return "Error", f"not measured, as none of {checked} is 10 or more"

@@ -73,7 +73,7 @@ class NodeGraph:
 
     @classmethod
     def of_sample(cls, metric: Metric, rows: Rows, background: Rows) -> Self | None:
-        """Of a few thousand rows, in this process. None if they make too few nodes.
+        """For the findings of `score`: of a few thousand rows, or None if they make too few nodes.
 
         The `background` are those of them that show which distances are usual.
         """
@@ -146,6 +146,12 @@ class NodeGraph:
             else:
                 resolution *= np.clip(factor**2, 1 / _LARGEST_STEP, _LARGEST_STEP)
         return best
+
+    def numbered_by_size(self, topics: np.ndarray) -> np.ndarray:
+        """The same topics [node], with 0 for the one that has the most rows."""
+        sizes = np.bincount(topics[self.node_of[self.node_of != NONE]])
+        ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+        return ranks[topics]
 
     def of_rows(self, of_nodes: np.ndarray) -> np.ndarray:
         """From a value for each node to one for each row, with NONE for a zero vector."""
@@ -221,12 +227,6 @@ def _neighbours_among(nodes: int) -> int:
 def _check_enough(nodes: int) -> None:
     if nodes < FEWEST_NODES:
         raise InputError(
-            f"topics need at least {FEWEST_NODES} rows that differ, and there are {nodes}; "
+            f"grouping needs at least {FEWEST_NODES} rows that differ, and there are {nodes}; "
             f"near-copies count once, and zero vectors not at all"
         )
-
-
-def by_size(topics: np.ndarray) -> np.ndarray:
-    """[topic] its rank, from 0 for the one with the most of these rows. NONE does not count."""
-    order = np.argsort(-np.bincount(topics[topics != NONE]), kind="stable")
-    return np.argsort(order)

@@ -15,7 +15,6 @@ from lshdask.commands.topics.communities import (
     NONE,
     SearchedGraph,
     are_unlike,
-    by_size,
     distances_between,
 )
 from lshdask.commands.topics.topics_facts import Description, Topic, TopicsFacts, TypicalRow
@@ -92,8 +91,7 @@ def topics(opened: OpenStore, request: TopicsRequest) -> pd.DataFrame:
             estimator, lines, audit = found.search.audited(queries)
         run.driver.shards.release()
 
-        of_nodes = _communities(run, found, request.n)
-        of_nodes = by_size(graph.of_rows(of_nodes))[of_nodes]
+        of_nodes = graph.numbered_by_size(_communities(run, found, request.n))
         own = graph.of_rows(of_nodes)
         sizes = np.bincount(own[own != NONE])
         if run.other:
