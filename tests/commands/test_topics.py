@@ -147,6 +147,13 @@ def test_a_large_new_cluster_is_one_region_and_shrinks_no_other(spread):
     assert regions.loc[0, ["rows_before", "rows_after"]].tolist() == [0, 3000]
 
 
+def test_a_cluster_that_is_half_of_the_table_grows_as_one_region():
+    regions = lshdask.compare(drawn([300, 300], seed=1), drawn([300, 900], seed=2))
+    assert changes(regions) == [(1, "grew")]
+    assert regions.loc[0, ["rows_before", "rows_after"]].tolist() == [300, 900]
+    assert regions.attrs["lshdask"]["ratio"] == 1
+
+
 def test_tables_with_nothing_in_common_are_all_change():
     regions = lshdask.compare(drawn([100] * 3, seed=1), drawn([0] * 3 + [100] * 3, seed=2))
     assert {change for _, change in changes(regions)} == {"new", "gone"}

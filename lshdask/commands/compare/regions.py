@@ -2,8 +2,9 @@
 
 If nothing has changed, each row of a region is from the second table with one probability p. A
 two-sided binomial test asks whether a region's split fits that, with Bonferroni's correction for
-the number of *candidates*. Those are the topics, the communities at two finer resolutions, and the
-crowds of near-copies: a change in one half of a topic could be lost in the whole.
+the number of *candidates*. Those are the topics, the communities at other resolutions, and the
+crowds of near-copies: a change in one half of a topic could be lost in the whole, and a change in a
+large cluster could be lost in its parts.
 
 Where candidates overlap, the surest change becomes a region, and the others are tested again
 without its rows. What is left of each topic is a region that has not changed.
@@ -19,7 +20,7 @@ from scipy.special import betainc
 from lshdask.commands.topics.communities import NONE, RESOLUTION, NodeGraph
 
 _FALSE_ALARM = 0.02  # a bound on the chance that two like tables are said to differ
-_FINER = (4 * RESOLUTION, 16 * RESOLUTION)
+_OTHER_RESOLUTIONS = (RESOLUTION / 8, 4 * RESOLUTION, 16 * RESOLUTION)
 _CROWD = 10  # near-copies, from which a node is tested by itself
 _NEARLY_NONE = 0.1  # of the rows that one table should have, under which a region is new or gone
 _LINKED = 0.05  # of a region's edges; if so many lead to another that changed alike, they are one
@@ -43,11 +44,12 @@ class Regions(NamedTuple):
         nodes = _Split(*(np.bincount(each[each != NONE], minlength=graph.nodes) for each in sides))
         topics = graph.communities(seed)
         crowds = np.where(nodes.rows >= _CROWD, np.cumsum(nodes.rows >= _CROWD), 0)
-        partitions = [topics, *(graph.communities(seed, each) for each in _FINER), crowds]
+        others = [graph.communities(seed, each) for each in _OTHER_RESOLUTIONS]
+        partitions = [topics, *others, crowds]
         level = _FALSE_ALARM / sum(each.max() + 1 for each in partitions)
-        ratio = ratio or _usual_ratio(nodes, topics, level)
+        tested = ratio or _usual_ratio(nodes, topics, level)
 
-        changed = _surest_changes(nodes, partitions, ratio, level)
+        changed = _surest_changes(nodes, partitions, tested, level)
         left_of_topics = changed.max() + 1 + topics  # numbers that no change has
         _, parts = np.unique(
             np.where(changed == NONE, left_of_topics, changed), return_inverse=True
@@ -55,12 +57,15 @@ class Regions(NamedTuple):
         split = nodes.summed(parts)
         signs = np.zeros(len(split.rows), int)
         of_changed = parts[changed != NONE]
-        signs[of_changed] = np.sign(split.after - ratio * split.before)[of_changed]
+        signs[of_changed] = np.sign(split.after - tested * split.before)[of_changed]
 
         regions = graph.numbered_by_size(_joined(graph, parts, signs)[parts])
         region_signs = np.zeros(regions.max() + 1, int)
         region_signs[regions] = signs[parts]
-        return cls(regions, *nodes.summed(regions), region_signs, ratio)
+        unchanged = nodes.take(changed == NONE)
+        if ratio is None and unchanged.before.any() and unchanged.after.any():
+            ratio = unchanged.ratio()
+        return cls(regions, *nodes.summed(regions), region_signs, ratio or tested)
 
     def changes(self) -> np.ndarray:
         """[region] new, grew, shrank, gone or same."""
