@@ -135,7 +135,7 @@ def annotations_of(keyword: Field) -> tuple[Any, ...]:
 
 @cache
 def _checks(group: Any) -> list[tuple[Field, Callable[[str, Any], Any]]]:
-    checks = []
+    checks: list[tuple[Field, Callable[[str, Any], Any]]] = []
     for keyword in fields(group):
         if isinstance(keyword.default, bool):
             checks.append((keyword, _switch))

@@ -142,8 +142,14 @@ def _value_text(value: str | None) -> str:
 
 
 def _share(values: pa.ChunkedArray, value: str | None) -> float:
-    is_equal = pc.is_null(values) if value is None else pc.equal(values, value)
-    return pc.sum(is_equal, min_count=0).as_py() / len(values)
+    return rows_with(values, value) / len(values)
+
+
+def rows_with(values: pa.ChunkedArray, value: str | None) -> int:
+    """How many of a column's values are this one, as text."""
+    texts = values.cast(pa.large_string())
+    is_equal = pc.is_null(texts) if value is None else pc.equal(texts, value)
+    return pc.sum(is_equal, min_count=0).as_py()
 
 
 def _stands_out(shared: SharedValue, rows: int) -> bool:

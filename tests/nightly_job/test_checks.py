@@ -105,6 +105,7 @@ def test_findings_say_what_the_rows_share(night, tmp_path):
     lost = np.count_nonzero(SOURCES[:ROWS] == "forum")
     assert gone["text"] == f"{lost} rows are gone, 100% with source = forum"
     assert (new["rows"], new["within"] < 2, new["shared"][0]["value"]) == (80, True, "ads")
+    assert gone["shared"][0]["share_of_table"] == lost / ROWS
     assert all(key.startswith("spam") for key in new["examples"])
 
     results = [

@@ -20,7 +20,7 @@ from lshdask.commands.topics.communities import NodeGraph, distances_between, sc
 from lshdask.errors import InputError, warn
 from lshdask.metrics import Metric, Rows, metric_named
 from lshdask.results.facts import share_text
-from lshdask.results.source_columns import SharedValue, shared_values
+from lshdask.results.source_columns import SharedValue, rows_with, shared_values
 from lshdask.results.tokens import readable
 from lshdask.store.reader import Store
 
@@ -407,6 +407,9 @@ def _describe(subjects: list[_Subject], result: ScoreResult) -> Iterator[Finding
     for subject in subjects:
         own = records.take(ids.searchsorted(subject.described))
         shared = shared_values(own, of_the_table, result.facts.columns)
+        for each in shared:  # the sample chose the value, but the page gives its true share
+            blocks = (block[each.column] for _, block in result.blocks([each.column], 0))
+            each.share_of_table = sum(rows_with(b, each.value) for b in blocks) / len(result)
         shown = subject.group.typical if subject.group else sample_of(subject.described, _EXAMPLES)
         examples = records.take(ids.searchsorted(shown)).select(list({"key", telling})).to_pylist()
         texts = [example[telling] or example["key"] for example in examples]
