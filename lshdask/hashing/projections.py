@@ -16,7 +16,7 @@ from lshdask.cpu.products import PEAK, Panel, products
 from lshdask.cpu.simd import WIDTH, add_scaled, aligned, butterfly, dot, peak, spread, to_bytes
 
 _SPARSE_TERMS = 32  # non-zero entries in each of ACHash's planes
-_DENSE_UP_TO = 2048  # dimensions; up to here, dense planes are no slower than the fast transforms
+_DENSE_UP_TO = 2048  # dimensions; up to here, the fast transforms make a run no quicker
 
 _DEVIATION = 5  # of a plane's values, before they are rounded
 # Of a vector's code. A projection's deviation is then 5,000 at most, and 16 bits hold 6.5 of those.
