@@ -75,10 +75,11 @@ def _by_region(
     # Each region is described by the table that has more of its rows.
     described: dict[int, Description] = {}
     has_more = regions.before > regions.after, regions.before <= regions.after
-    for side, node_of in enumerate(np.split(graph.node_of, [before.rows])):
+    of_rows = graph.of_rows(regions.of_nodes)
+    for side, rows in enumerate((slice(before.rows), slice(before.rows, None))):
+        node_of = graph.node_of[rows]
         centrality = graph.centrality(regions.of_nodes, np.unique(node_of[node_of != NONE]))
-        of_rows = np.where(node_of == NONE, NONE, regions.of_nodes[node_of])
-        assigned = Assigned(of_rows, merits_of(node_of, centrality))
+        assigned = Assigned(of_rows[rows], merits_of(node_of, centrality))
         own = np.flatnonzero(has_more[side]).tolist()
         described |= dict(zip(own, assigned.described(own, stores[side], columns[side])))
 
