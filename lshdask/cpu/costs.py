@@ -12,7 +12,7 @@ A name that ends in _RATE is of items a nanosecond. Below, `floats` is the lengt
 PAIR_LISTING = 200  # to find, send and sort a pair
 PAIR_CREDITING = 70  # to weigh a neighbour and add it to the sums
 LOADING_BYTE = 1.0  # to read a byte of a shard and prepare it
-DEALING_BYTE = 2.0  # to read it, and write it to a scratch file
+DEALING_BYTE = 6.0  # to read it, write it to a scratch file and remove that, with the disk's waits
 BRIEF_EXACT_RUN = 3e8  # exact work that no plan could much improve on
 LONG_SCAN = 3e10  # work for which it pays to try every shape of the vote
 BRIEF_CROWD_SEARCH = 5e8  # a search for crowds that is not worth saving

@@ -6,6 +6,7 @@ the files, and joins it by itself. No vector passes through the client.
 
 A part that is too large for one task is cut into *pieces*, and a task joins one or two of those.
 A pair may share a part in several rounds. The method reports it only in the first where it meets.
+A round may set the rows that have a grade apart, in a part whose pieces meet those of all parts.
 
 `search/scan/tuning.py` decides whether there are rounds, and how many parts each has.
 
@@ -17,7 +18,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, islice
+from itertools import combinations, islice, zip_longest
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ from lshdask.runtime.rows import Loaded, PackedRows
 from lshdask.runtime.shards import Shards
 from lshdask.runtime.sweeps import Delivery, Sweep
 from lshdask.runtime.workers import rows_held
-from lshdask.search.estimator import MOST_TASK_ROWS, Estimator, Fitting, Question, Share
+from lshdask.search.estimator import MOST_TASK_ROWS, Estimator, Fitting, Pairs, Question, Share
 from lshdask.store.reader import checksum
 
 _MOST_DEALT = 2**28  # bytes that one task deals
@@ -59,11 +60,11 @@ Piece = list[Segment]
 
 @dataclass(frozen=True)
 class Meeting:
-    """One task of a round: a share of the pairs within a piece, or all those between two."""
+    """One task of a round: a share of a piece's own pairs, all those with another, or both."""
 
     piece: Piece
-    other: Piece
-    share: Share
+    other: Piece | None
+    share: Share | None
 
 
 class Joined(NamedTuple):
@@ -159,8 +160,8 @@ class Rounds:
             for round in rounds:
                 task_rows = self._task_rows()
                 segments = self._deal(round, task_rows // 2)
-                wanted = {part: segments[part] for part in np.flatnonzero(is_left[round]).tolist()}
-                yield from self._join(round, wanted, task_rows)
+                parts = np.flatnonzero(is_left[round]).tolist()
+                yield from self._join(round, parts, segments, task_rows)
                 for url in {segment.url for of_part in segments for segment in of_part}:
                     remove(*locate(url))
 
@@ -190,15 +191,19 @@ class Rounds:
         return segments
 
     def _join(
-        self, round: int, segments: dict[int, list[Segment]], task_rows: int
+        self, round: int, parts: list[int], segments: list[list[Segment]], task_rows: int
     ) -> Iterator[Delivery]:
         shuffle, estimator = self._shuffle, self._estimator
         assert shuffle.method.pivots is not None
         pivots = self._shards.shared(shuffle.method.pivots, estimator.question.metric)
         # The largest go first, so that the workers finish together.
-        parts = sorted(segments, key=lambda part: -_rows_in(segments[part]))
+        parts = sorted(parts, key=lambda part: -_rows_in(segments[part]))
         most_queries = shuffle.reduction.most_queries
-        meetings = {part: _meetings(segments[part], task_rows, most_queries) for part in parts}
+        graded_part = estimator.graded_part(round)
+        meetings = {}
+        for part in parts:
+            graded = [] if graded_part is None or part == graded_part else segments[graded_part]
+            meetings[part] = _meetings(segments[part], graded, task_rows, most_queries)
         common = estimator, round, shuffle.reduction, pivots
         arguments = ((*common, meeting) for part in parts for meeting in meetings[part])
         results = self._cluster.map(join_meeting, arguments)
@@ -212,9 +217,7 @@ def _rows_in(segments: Sequence[Segment]) -> int:
     return sum(segment.rows for segment in segments)
 
 
-def _meetings(segments: list[Segment], task_rows: int, most_queries: float) -> list[Meeting]:
-    """The tasks of one part, in which each pair of its rows meets once."""
-    piece_rows = task_rows if _rows_in(segments) <= task_rows else task_rows // 2
+def _pieces(segments: list[Segment], piece_rows: int) -> list[Piece]:
     pieces: list[Piece] = []
     room = 0
     for segment in segments:
@@ -223,11 +226,23 @@ def _meetings(segments: list[Segment], task_rows: int, most_queries: float) -> l
             room = piece_rows
         pieces[-1].append(segment)
         room -= segment.rows
-    meetings = [Meeting(one, other, Share(0, 1)) for one, other in combinations(pieces, 2)]
+    return pieces
+
+
+def _meetings(
+    segments: list[Segment], graded: list[Segment], task_rows: int, most_queries: float
+) -> list[Meeting]:
+    """The tasks in which a part's rows meet each other, and the `graded` rows, once."""
+    is_whole = not graded and _rows_in(segments) <= task_rows
+    pieces = _pieces(segments, task_rows if is_whole else task_rows // 2)
+    graded_pieces = _pieces(graded, task_rows // 2)
+    meetings = [Meeting(one, other, None) for one, other in combinations(pieces, 2)]
     for piece in pieces:
         # Within a piece each pair meets once, so a row meets half of the others.
-        shares = max(ceil(_rows_in(piece) / 2 / most_queries), 1)
-        meetings += [Meeting(piece, [], Share(number, shares)) for number in range(shares)]
+        count = max(ceil(_rows_in(piece) / 2 / most_queries), 1)
+        shares = [Share(number, count) for number in range(count)]
+        # A task takes one of each, as it reads and hashes the piece once for both.
+        meetings += [Meeting(piece, *both) for both in zip_longest(graded_pieces, shares)]
     return meetings
 
 
@@ -244,7 +259,7 @@ def deal(
 ) -> dict[int, Segment]:
     """Write some rows to a file, by their parts. `first` is the position of the first of them."""
     rows, positions = packed.unpacked().read(estimator.question.metric)
-    parts = estimator.parts_of(rows, round)
+    parts = estimator.parts_of(rows, grades[positions], round)
     by_part = np.split(np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1])
     segments = {}
     fs, path = locate(url)
@@ -272,30 +287,39 @@ def join_meeting(
     question = estimator.question
     crowds = np.zeros(question.rows, np.uint8)  # [id] the rows' grades, which `_read` fills in
     held = _read(meeting.piece, question, crowds)
-    visitors = _read(meeting.other, question, crowds) if meeting.other else held
     fitting = Fitting(pivots.contiguous(), crowds, round=round)
     table = estimator.build(held.rows, tasks.tables_rng(estimator, shard=0, group=0), fitting)
-    if meeting.other:
-        (pairs,) = estimator.pairs_across([(table, held.rows)], visitors.rows, once=True)
-    else:
-        pairs = estimator.own_pairs(table, held.rows, meeting.share)
-
     shard = Shard(0, *held, [table])
-    every_found = (Found(some, *visitors, shard, group=0) for some in pairs)
+
+    # The rows that meet the held ones, each set with its pairs.
+    met: list[tuple[Loaded, Iterator[Pairs]]] = []
+    if meeting.share:
+        met.append((held, estimator.own_pairs(table, held.rows, meeting.share)))
+    if meeting.other:
+        other = _read(meeting.other, question, crowds)
+        (across,) = estimator.pairs_across([(table, held.rows)], other.rows, once=True)
+        met.append((other, across))
+
     if not reduction.per_row:
         part = reduction.empty(0)
-        for found in every_found:
-            reduction.add(part, found)
+        for visitors, pairs in met:
+            for some in pairs:
+                reduction.add(part, Found(some, *visitors, shard, group=0))
         return [Joined(None, reduction.sealed(part))]
 
     # A pair counts for both of its rows. Within one piece, both add to the same sums.
-    of_held = of_visitors = Joined(held.positions, reduction.empty(len(held.positions)))
-    if meeting.other:
-        of_visitors = Joined(visitors.positions, reduction.empty(len(visitors.positions)))
-    for found in every_found:
-        reduction.add(of_held.part, found._replace(side=Side.ROW))
-        reduction.add(of_visitors.part, found._replace(side=Side.QUERY))
-    return [of_held, of_visitors] if meeting.other else [of_held]
+    of_held = Joined(held.positions, reduction.empty(len(held.positions)))
+    joined = [of_held]
+    for visitors, pairs in met:
+        of_visitors = of_held
+        if visitors is not held:
+            of_visitors = Joined(visitors.positions, reduction.empty(len(visitors.positions)))
+            joined.append(of_visitors)
+        for some in pairs:
+            found = Found(some, *visitors, shard, group=0)
+            reduction.add(of_held.part, found._replace(side=Side.ROW))
+            reduction.add(of_visitors.part, found._replace(side=Side.QUERY))
+    return joined
 
 
 def _read(piece: Piece, question: Question, crowds: np.ndarray) -> Loaded:

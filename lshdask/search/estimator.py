@@ -247,8 +247,15 @@ class Estimator(ABC):
         """How many each round has."""
         return 1
 
-    def parts_of(self, rows: Rows, round: int) -> np.ndarray:
-        """uint16 [row]: the part that each lies in."""
+    def graded_part(self, round: int) -> int | None:
+        """The part of all the rows that have a grade, if this round sets them apart.
+
+        Their pairs of that round may be with any row, so this part must meet all the others.
+        """
+        return None
+
+    def parts_of(self, rows: Rows, grades: np.ndarray, round: int) -> np.ndarray:
+        """uint16 [row]: the part that each lies in. `grades` [row] are of their crowding."""
         raise NotImplementedError
 
     def build(self, rows: Rows, rng: np.random.Generator, fitting: Fitting) -> Any:

@@ -20,6 +20,10 @@ ASKED = {"angle": ANGLE, "method": "scan"}
 VECTORS = clustered(3000, 64, spread=0.28) + 0.3
 VECTORS[:10] = VECTORS[10]
 VECTORS[20] = 0
+# A crowd of near-copies. Like the copies, they have a grade.
+CROWD = range(100, 550)
+VECTORS[CROWD] = VECTORS[99] + np.random.default_rng(0).normal(0, 0.002, (len(CROWD), 64))
+SCRATCH_BYTES = 2989 * (4 * 64 + 24)  # of the distinct rows that have an angle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*zero vector")
 
@@ -35,8 +39,24 @@ def small_workers(monkeypatch):
     monkeypatch.setattr(ScanParameters, "_in_shards_work", lambda _: 1e12)
 
 
+@pytest.fixture(params=[False, True], ids=["graded in tables", "graded apart"])
+def graded_apart(request, monkeypatch):
+    """Leaves tuning only one way with the rows that have a grade."""
+
+    def work(scan):
+        return in_rounds_work(scan) if scan.graded_apart == request.param else 1e12
+
+    in_rounds_work = ScanParameters._in_rounds_work
+    monkeypatch.setattr(ScanParameters, "_in_rounds_work", work)
+    return request.param
+
+
+def parameters(table):
+    return table.attrs["lshdask"]["parameters"]
+
+
 def is_shuffled(table):
-    return table.attrs["lshdask"]["parameters"]["part_sides"] > 0
+    return parameters(table)["part_sides"] > 0
 
 
 def test_counts_are_right_and_the_scratch_space_is_announced_and_removed(ingest, tmp_path, capsys):
@@ -45,13 +65,14 @@ def test_counts_are_right_and_the_scratch_space_is_announced_and_removed(ingest,
     truth = true_counts(np.delete(VECTORS, 20, 0), ANGLE, queries=VECTORS[-1000:])
     assert table["count"][-1000:].sum() == pytest.approx(truth.sum(), rel=0.03)
     assert table.attrs["lshdask"]["audit"]["met"]
-    size = size_text(2989 * (4 * 64 + 24))  # of the distinct rows that have an angle
-    assert f"{size} of scratch space in {tmp_path}" in capsys.readouterr().err
+    assert f"{size_text(SCRATCH_BYTES)} of scratch space in {tmp_path}" in capsys.readouterr().err
     assert os.listdir(tmp_path) == ["o.parquet"]
 
 
 @pytest.mark.parametrize("command", ["score", "pairs"])
-def test_with_no_scratch_space_the_shards_give_the_very_same_result(ingest, monkeypatch, command):
+def test_with_no_scratch_space_the_shards_give_the_very_same_result(
+    ingest, monkeypatch, command, graded_apart
+):
     call = partial(getattr(ingest(VECTORS), command), **ASKED)
     monkeypatch.setattr(shuffle, "MOST_TASK_ROWS", 800)
     shuffled = call()
@@ -63,11 +84,35 @@ def test_with_no_scratch_space_the_shards_give_the_very_same_result(ingest, monk
     with pytest.warns(LshdaskWarning, match="of scratch space that all workers can write to"):
         fanned_out = call()
     assert is_shuffled(shuffled)
+    assert parameters(shuffled)["graded_apart"] == graded_apart
     assert shuffled.equals(fanned_out)
 
 
+def test_a_few_graded_rows_add_no_round(ingest):
+    vectors = clustered(3000, 64, spread=0.5)
+    vectors[:10] = vectors[10]
+    chosen = parameters(ingest(vectors).score(**ASKED))
+    assert chosen["graded_apart"]
+    assert chosen["tables"][-1] > chosen["tables"][0]
+
+
+@pytest.mark.parametrize("graded_apart", [True], indirect=True)
+def test_rows_that_are_set_apart_have_each_pair_once(ingest, monkeypatch, graded_apart):
+    monkeypatch.setattr(shuffle, "MOST_TASK_ROWS", 400)  # so that their own part is cut too
+    index = ingest(VECTORS)
+    found, every = index.pairs(**ASKED), index.pairs(angle=ANGLE, method="exact")
+    assert parameters(found)["graded_apart"]
+
+    def of_the_crowd(pairs):
+        is_wanted = pairs["row"].isin(CROWD) | pairs["other_row"].isin(CROWD)
+        return pairs.loc[is_wanted, ["row", "other_row"]].to_numpy()
+
+    assert len(of_the_crowd(every)) > len(CROWD) ** 2 / 2
+    np.testing.assert_array_equal(of_the_crowd(found), of_the_crowd(every))
+
+
 @pytest.mark.parametrize("command, stage", [("score", "Scoring"), ("dedupe", "Listing")])
-def test_a_stopped_run_goes_on(ingest, monkeypatch, tmp_path, command, stage):
+def test_a_stopped_run_goes_on(ingest, monkeypatch, tmp_path, command, stage, graded_apart):
     call = partial(getattr(ingest(VECTORS), command), **ASKED, output=tmp_path / "o.parquet")
     interrupt(monkeypatch, call, stage, after=14)
     assert not list(tmp_path.glob("*/*.zarr"))

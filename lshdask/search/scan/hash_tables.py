@@ -6,6 +6,10 @@ centred for this, so the chance that two of them share an address depends on the
 
 For a table that no worker can hold, the hash tables come in *rounds*. Those of a round share one
 more hash, whose value is the row's *part*. So in a round, each part can be joined by itself.
+
+A pair with a grade needs more tables. In rounds of their own, those would move all the rows for the
+sake of a few. So they may instead be *plain*, which is to share no hash, and end the last round.
+There the rows that have a grade are set *apart*, in one more part, which meets all the others.
 """
 
 from collections.abc import Iterator
@@ -41,11 +45,23 @@ class TableShape(NamedTuple):
     hashes: int  # in an address; with none, all rows are in one bucket
     part_sides: int = 0  # planes of the hash that a round's tables share; 0 if they share none
     per_round: int = 1  # tables
+    graded_apart: bool = False  # whether the tables that only pairs with a grade need are plain
 
     @property
     def planes(self) -> int:
         """Those that each table has to itself."""
         return self.sides * self.hashes
+
+    @property
+    def plain(self) -> "TableShape":
+        """The same tables, with no shared hash."""
+        return TableShape(self.sides, self.hashes)
+
+    def split(self, tables: tuple[int, ...], grades: Any) -> tuple[Any, Any]:
+        """How many of each grade's `tables` have this shape, and how many are plain."""
+        every = np.take(tables, grades)
+        plain = every - tables[0] if self.graded_apart else 0
+        return every - plain, plain
 
 
 class Collisions(NamedTuple):
@@ -66,14 +82,24 @@ class Collisions(NamedTuple):
     def in_one_part(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
         return self._same_part(shape, self._separations(rdists))
 
-    def in_one_table(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
+    def in_some_bucket(
+        self, shape: TableShape, tables: tuple[int, ...], rdists: np.ndarray, grades: np.ndarray
+    ) -> np.ndarray:
+        """For pairs with these rdists and grades, which broadcast. `tables` is by grade."""
         separations = self._separations(rdists)
-        own_hashes = self._same_hash(shape.sides, separations) ** shape.hashes
-        return self._same_part(shape, separations) * own_hashes
+        shaped, plain = shape.split(tables, grades)
+        in_rounds = in_any(self._in_round(shape, separations), shaped // shape.per_round)
+        in_plain_tables = in_any(self._same_own_hashes(shape, separations), plain)
+        return in_rounds + (1 - in_rounds) * in_plain_tables
 
-    def in_one_round(self, shape: TableShape, rdists: np.ndarray) -> np.ndarray:
-        """In any table of one round. Rounds are independent of each other."""
-        return self._in_round(shape, self._separations(rdists))
+    def shared_buckets(
+        self, shape: TableShape, tables: tuple[int, ...], rdists: np.ndarray, grades: np.ndarray
+    ) -> np.ndarray:
+        """How many buckets each of such pairs is expected to share."""
+        separations = self._separations(rdists)
+        shaped, plain = shape.split(tables, grades)
+        own_hashes = self._same_own_hashes(shape, separations)
+        return self._same_part(shape, separations) * own_hashes * shaped + own_hashes * plain
 
     def least(self, shape: TableShape) -> float:
         """The least probability for a pair in range, in one round."""
@@ -84,8 +110,11 @@ class Collisions(NamedTuple):
         return np.minimum(self.slope * np.asarray(rdists, float), 1)
 
     def _in_round(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
-        own_hashes = self._same_hash(shape.sides, separations) ** shape.hashes
+        own_hashes = self._same_own_hashes(shape, separations)
         return self._same_part(shape, separations) * in_any(own_hashes, shape.per_round)
+
+    def _same_own_hashes(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
+        return self._same_hash(shape.sides, separations) ** shape.hashes
 
     def _same_part(self, shape: TableShape, separations: np.ndarray) -> np.ndarray:
         if not shape.part_sides:
@@ -138,7 +167,7 @@ def _winner_integrand() -> tuple[np.ndarray, np.ndarray]:
 
 
 class Hasher(NamedTuple):
-    """One draw of some tables: those of one round, or all if they share no hash."""
+    """One draw of some tables: those of one round, or all that share no hash."""
 
     family: Family  # whose planes are [side, hash, table], and then those of the shared hash
     shape: TableShape

@@ -16,7 +16,7 @@ from lshdask.search.crowding import GRADES
 from lshdask.search.estimator import EVERYTHING, Fitting, Goal, Pairs, Pilot, Question, Share, salt
 from lshdask.search.pilot import RoughCounter
 from lshdask.search.scan import tuning
-from lshdask.search.scan.hash_tables import Collisions, Hasher, in_any
+from lshdask.search.scan.hash_tables import Collisions, Hasher
 from lshdask.search.scan.parameters import ScanParameters
 from lshdask.search.scan.sketches import Sketcher, Sketches
 from lshdask.search.scan.tiles import (
@@ -31,7 +31,7 @@ from lshdask.search.scan.tiles import (
 )
 from lshdask.search.scan.vote import Limits, inclusion
 
-_ROUND_STREAM = 5  # of random numbers
+_ROUND_STREAM, _PLAIN_STREAM = 5, 6  # of random numbers
 _SHARING_CELLS = 256  # of the grid of rdists
 # Pairs count in the first table where they meet, so early tables have more work. This much of all
 # the work is taken to be such, and each table to have this share of what the one before has.
@@ -85,17 +85,15 @@ class Scan(ScanParameters):
         passing = inclusion(question.family_type, self.planes, self.read)
         limits = Limits.of(family, float(question.window.most), passing, self.recall)
 
-        searched = range(self.tables[-1])
-        if fitting.round is not None:
-            searched = searched[fitting.round * self.per_round :][: self.per_round]
+        searched = self._tables_of(fitting.round)
         # Earlier tables are needed too, to tell which pairs have met there.
         hashers = self._hashers(searched.stop, fitted, rng)
         sharing = np.ones((GRADES, _SHARING_CELLS + 1))
         if hashers:
             collisions = Collisions.of(question, hashers[0].family, fitted)
             rdists = grid(_SHARING_CELLS) * collisions.threshold
-            in_one = collisions.in_one_round(self.table_shape, rdists)
-            sharing = in_any(in_one, np.array(self.tables)[:, None] // self.per_round)
+            grades = np.arange(GRADES)[:, None]
+            sharing = collisions.in_some_bucket(self.table_shape, self.tables, rdists, grades)
         counter = None
         if fitting.pivots and self.sampled:
             counter = RoughCounter.of(question, fitting.pivots)
@@ -116,20 +114,37 @@ class Scan(ScanParameters):
         rule = Rule(np.float32(family.base), limits.table, passing, sharing.astype(np.float32))
         return ScanTable(sketcher, rule, sketcher.sketch(rows, fitting.threads), searched)
 
+    def _tables_of(self, round: int | None) -> range:
+        """Those of a round, or with None all. The last round has any plain tables too."""
+        if round is None:
+            return range(self.tables[-1])
+        start = round * self.per_round
+        return range(start, self.tables[-1] if round == self.rounds - 1 else start + self.per_round)
+
     def _hashers(self, tables: int, rows: Rows, rng: np.random.Generator) -> list[Hasher]:
         """Those of the first so many tables."""
-        if self.rounds:
-            return [self._hasher_of(round, rows) for round in range(tables // self.per_round)]
-        if self.hashes:
+        if not self.hashes:
+            return []
+        if not self.rounds:
             return [Hasher.drawn(self.question, self.table_shape, tables, rows, rng)]
-        return []
+        rounds = min(tables // self.per_round, self.rounds)
+        hashers = [self._hasher_of(round, rows) for round in range(rounds)]
+        if plain_tables := tables - rounds * self.per_round:
+            # Not from `rng`, whose later draws must be the same in every round.
+            own_rng = np.random.default_rng([self.question.seed, _PLAIN_STREAM])
+            shape = self.table_shape.plain
+            hashers.append(Hasher.drawn(self.question, shape, plain_tables, rows, own_rng))
+        return hashers
 
     def _hasher_of(self, round: int, rows: Rows) -> Hasher:
         rng = np.random.default_rng([self.question.seed, _ROUND_STREAM, round])
         return Hasher.drawn(self.question, self.table_shape, self.per_round, rows, rng)
 
-    def parts_of(self, rows: Rows, round: int) -> np.ndarray:
-        return self._hasher_of(round, rows).parts(rows.vectors)
+    def parts_of(self, rows: Rows, grades: np.ndarray, round: int) -> np.ndarray:
+        parts = self._hasher_of(round, rows).parts(rows.vectors)
+        if (graded_part := self.graded_part(round)) is not None:
+            parts[grades > 0] = graded_part
+        return parts
 
     def pairs(self, table: ScanTable, rows: Rows, queries: Rows) -> Iterator[Pairs]:
         return next(self.pairs_across([(table, rows)], queries, once=False))

@@ -49,15 +49,14 @@ class ScanParameters(Estimator):
     hashes: int = 0
     part_sides: int = 0
     per_round: int = 1
+    graded_apart: bool = False
     table_recall: float = 1.0  # how likely a pair at the threshold is to share some bucket
 
     sampled: int = 0  # see `Thinning`
     calibration: tuple[float, ...] = (-1.0, 1.0)
 
     crowded: float = 0.0  # the share of the rows that have a grade
-    pieces: float = (
-        1.0  # that the rows must be cut into to fit a worker; with rounds, those of a part
-    )
+    pieces: float = 1.0  # that the table, or with rounds a part, is cut into to fit a worker
     voted: float = 1.0  # see `PairShares`
     passed: float = 0.001
     picked: float = 0.001
@@ -90,15 +89,23 @@ class ScanParameters(Estimator):
 
     @property
     def table_shape(self) -> TableShape:
-        return TableShape(self.sides, self.hashes, self.part_sides, self.per_round)
+        return TableShape(
+            self.sides, self.hashes, self.part_sides, self.per_round, self.graded_apart
+        )
 
     @property
     def rounds(self) -> int:
-        return self.tables[-1] // self.per_round if self.part_sides else 0
+        if not self.part_sides:
+            return 0
+        return self.tables[0 if self.graded_apart else -1] // self.per_round
 
     @property
     def parts(self) -> int:
-        return max(2 * self.part_sides, 1)
+        hashed_parts = max(2 * self.part_sides, 1)
+        return hashed_parts + 1 if self.graded_apart else hashed_parts
+
+    def graded_part(self, round: int) -> int | None:
+        return self.parts - 1 if self.graded_apart and round == self.rounds - 1 else None
 
     @property
     def thinning(self) -> Thinning:
@@ -195,7 +202,14 @@ class ScanParameters(Estimator):
         hashing = self._sketch_work() + self._address_work() / 2
         in_a_piece = costs.LOADING_BYTE * row_bytes + hashing
         laying_out = self._row_work() + self._voter_work()
-        return self.rounds * (dealing + self.pieces * in_a_piece) + self.pieces * laying_out
+        work = self.rounds * (dealing + self.pieces * in_a_piece) + self.pieces * laying_out
+        if self.graded_apart:
+            # In the last round, the graded rows visit each piece. If they are themselves more than
+            # one piece, that piece is also read again for each of the others.
+            graded_pieces = self.crowded * self.parts * self.pieces
+            visits = graded_pieces + max(graded_pieces - 1, 0)
+            work += visits * (costs.LOADING_BYTE * row_bytes + self.hash_work() + laying_out)
+        return work
 
     @property
     def _shares(self) -> PairShares:

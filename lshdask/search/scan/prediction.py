@@ -15,7 +15,7 @@ from lshdask.metrics import Rows
 from lshdask.search.crowding import grades_of
 from lshdask.search.estimator import DENSE, Pilot, Question
 from lshdask.search.pilot import INFORMED, Prediction
-from lshdask.search.scan.hash_tables import Collisions, TableShape, in_any
+from lshdask.search.scan.hash_tables import Collisions, TableShape
 from lshdask.search.scan.sketches import Thinning
 from lshdask.search.scan.vote import ROUGH_CELLS, recalls_by_grade
 
@@ -121,22 +121,14 @@ class ScanPrediction(Prediction):
         """An option is a shape, and the number of tables for each grade."""
 
         def meeting(pairs: TrialPairs) -> np.ndarray:
-            return np.array(
-                [
-                    in_any(
-                        self.collisions.in_one_round(shape, pairs.rdist),
-                        np.take(tables, pairs.grade) // shape.per_round,
-                    )
-                    for shape, tables in options
-                ]
-            )
+            in_some_bucket = self.collisions.in_some_bucket
+            return np.array([in_some_bucket(*each, pairs.rdist, pairs.grade) for each in options])
 
         return self._outcome(meeting(self._neighbours), self._in_tables, meeting(self.random))
 
     def shared_buckets(self, shape: TableShape, tables: tuple[int, ...]) -> np.ndarray:
-        """[random pair]: in how many tables each is expected to share a bucket."""
-        in_one = self.collisions.in_one_table(shape, self.random.rdist)
-        return in_one * np.take(tables, self.random.grade)
+        """[random pair]: how many buckets each is expected to share."""
+        return self.collisions.shared_buckets(shape, tables, self.random.rdist, self.random.grade)
 
     def part_share(self, shape: TableShape) -> float:
         """The share of the table that a row's part is expected to hold."""

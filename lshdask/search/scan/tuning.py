@@ -219,7 +219,10 @@ class _ScanSearch(Generic[ScanT]):
             if self._pieces(TableShape(1, 0, sides)) == 1:
                 break
         settings = product(_BY_WINNERS, worth_trying[-_PART_SIDES_TRIED:], _TABLES_A_ROUND)
-        return [TableShape(own.sides, own.hashes, *shared) for own, *shared in settings]
+        shapes = [own._replace(part_sides=sides, per_round=each) for own, sides, each in settings]
+        if self.highest_grade:
+            shapes += [shape._replace(graded_apart=True) for shape in shapes]
+        return shapes
 
     def _pieces(self, shape: TableShape) -> float:
         """How many pieces a row's part is expected to be cut into."""
@@ -235,6 +238,10 @@ class _ScanSearch(Generic[ScanT]):
         miss_rates = np.minimum(miss_rate, np.take(_MOST_TABLE_MISSES, grades))
         rounds = np.ceil(np.log(miss_rates) / np.log1p(-in_one))
         tables = rounds * shape.per_round
+        if shape.graded_apart:  # plain tables make up for the rounds beyond those of grade 0
+            left_to_miss = np.minimum(miss_rates / (1 - in_one) ** rounds[0], 1)
+            in_plain = self.prediction.collisions.least(shape.plain)
+            tables = tables[0] + np.ceil(np.log(left_to_miss) / np.log1p(-in_plain))
         if tables[-1] > _MOST_TABLES:
             return None
         return replace(

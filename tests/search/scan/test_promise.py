@@ -85,23 +85,31 @@ def test_rounding_does_not_break_the_promise_at_a_tiny_angle(degrees):
     assert (weights > 0).mean() >= floor
 
 
-@pytest.mark.parametrize("probability", ["in_any", "inclusion"])
+@pytest.mark.parametrize(
+    "owner, probability", [(Collisions, "in_some_bucket"), (method, "inclusion")]
+)
 @pytest.mark.parametrize("factor", [0.9, 1.1])
-def test_a_weight_that_is_wrong_by_a_tenth_is_caught(monkeypatch, probability, factor):
-    right = getattr(method, probability)
-    monkeypatch.setattr(method, probability, lambda *args: factor * right(*args))
+def test_a_weight_that_is_wrong_by_a_tenth_is_caught(monkeypatch, owner, probability, factor):
+    right = getattr(owner, probability)
+    monkeypatch.setattr(owner, probability, lambda *args: factor * right(*args))
     with pytest.raises(AssertionError):
         assert_promise(*trials("boilerplate", "out", 30, TableShape(8, 1)))
 
 
 @pytest.mark.parametrize("heavy_side", ["row", "query"])
-def test_a_row_with_many_copies_is_found_from_either_side_whatever_the_recall(heavy_side):
+@pytest.mark.parametrize(
+    "tables, shape",
+    [((1, 10, 30), TableShape(8, 1)), ((2, 10, 30), IN_ROUNDS._replace(graded_apart=True))],
+)
+def test_a_row_with_many_copies_is_found_from_either_side_whatever_the_recall(
+    heavy_side, tables, shape
+):
     rng = np.random.default_rng(0)
     vectors = random_directions(rng, 2000)
     beside = turned(vectors[:500], random_directions(rng, 500), 39.9)
     rows, queries = prepared(vectors), prepared(beside)._replace(foreign=True)
     (rows if heavy_side == "row" else queries).copies[:500] = 100
-    scan = Scan(question(vectors, 40), 1, 128, 32, 0.5, (1, 10, 30), 8, 1, sampled=1)
+    scan = Scan(question(vectors, 40), 1, 128, 32, 0.5, tables, *shape, sampled=1)
     table = scan.build(rows, rng, Fitting(rows.take(slice(None, None, 10))))
     pairs = joined(scan.pairs(table, rows, queries))
     assert pairs.weight[pairs.query == pairs.row] == pytest.approx(np.ones(500), abs=1e-3)
