@@ -60,11 +60,11 @@ Piece = list[Segment]
 
 @dataclass(frozen=True)
 class Meeting:
-    """One task of a round: a share of a piece's own pairs, all those with another, or both."""
+    """One task of a round. It holds a piece, and finds either or both of two kinds of pairs."""
 
     piece: Piece
-    other: Piece | None
-    share: Share | None
+    other: Piece | None  # if there is one, all the pairs between it and `piece` are wanted
+    share: Share | None  # if there is one, this share of the pairs within `piece` is wanted
 
 
 class Joined(NamedTuple):
@@ -241,7 +241,7 @@ def _meetings(
         # Within a piece each pair meets once, so a row meets half of the others.
         count = max(ceil(_rows_in(piece) / 2 / most_queries), 1)
         shares = [Share(number, count) for number in range(count)]
-        # A task takes one of each, as it reads and hashes the piece once for both.
+        # A task takes one of each while both last, to read and hash the piece once for the two.
         meetings += [Meeting(piece, *both) for both in zip_longest(graded_pieces, shares)]
     return meetings
 
@@ -285,18 +285,18 @@ def join_meeting(
 ) -> list[Joined]:
     """Find a meeting's pairs of this round, and reduce them."""
     question = estimator.question
-    crowds = np.zeros(question.rows, np.uint8)  # [id] the rows' grades, which `_read` fills in
-    held = _read(meeting.piece, question, crowds)
-    fitting = Fitting(pivots.contiguous(), crowds, round=round)
+    grades = np.zeros(question.rows, np.uint8)  # [id], which `_read` fills in
+    held = _read(meeting.piece, question, grades)
+    other = _read(meeting.other, question, grades) if meeting.other else None
+    fitting = Fitting(pivots.contiguous(), grades, round=round)
     table = estimator.build(held.rows, tasks.tables_rng(estimator, shard=0, group=0), fitting)
     shard = Shard(0, *held, [table])
 
     # The rows that meet the held ones, each set with its pairs.
     met: list[tuple[Loaded, Iterator[Pairs]]] = []
-    if meeting.share:
+    if meeting.share is not None:
         met.append((held, estimator.own_pairs(table, held.rows, meeting.share)))
-    if meeting.other:
-        other = _read(meeting.other, question, crowds)
+    if other is not None:
         (across,) = estimator.pairs_across([(table, held.rows)], other.rows, once=True)
         met.append((other, across))
 
@@ -322,8 +322,8 @@ def join_meeting(
     return joined
 
 
-def _read(piece: Piece, question: Question, crowds: np.ndarray) -> Loaded:
-    """A piece's rows. Their grades are noted in crowds[id]."""
+def _read(piece: Piece, question: Question, grades: np.ndarray) -> Loaded:
+    """A piece's rows. Their grades are noted in grades[id]."""
     count, record = _rows_in(piece), _record(question)
     vectors = aligned((count, *record["vector"].shape), np.float32)
     rows = Rows(vectors, np.empty(count, np.int64), np.empty(count, np.int32))
@@ -335,7 +335,7 @@ def _read(piece: Piece, question: Question, crowds: np.ndarray) -> Loaded:
         rows.ids[these] = records["id"]
         rows.copies[these] = records["copies"]
         positions[these] = records["position"]
-        crowds[records["id"]] = records["grade"]
+        grades[records["id"]] = records["grade"]
         start = these.stop
     return Loaded(rows, positions)
 

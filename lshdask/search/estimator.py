@@ -244,7 +244,7 @@ class Estimator(ABC):
 
     @property
     def parts(self) -> int:
-        """How many each round has."""
+        """How many each round has. Some may be empty."""
         return 1
 
     def graded_part(self, round: int) -> int | None:

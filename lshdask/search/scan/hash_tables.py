@@ -10,6 +10,7 @@ more hash, whose value is the row's *part*. So in a round, each part can be join
 A pair with a grade needs more tables. In rounds of their own, those would move all the rows for the
 sake of a few. So they may instead be *plain*, which is to share no hash, and end the last round.
 There the rows that have a grade are set *apart*, in one more part, which meets all the others.
+That changes no probability, since an address holds the shared hash wherever its row was put.
 """
 
 from collections.abc import Iterator
@@ -45,7 +46,7 @@ class TableShape(NamedTuple):
     hashes: int  # in an address; with none, all rows are in one bucket
     part_sides: int = 0  # planes of the hash that a round's tables share; 0 if they share none
     per_round: int = 1  # tables
-    graded_apart: bool = False  # whether the tables that only pairs with a grade need are plain
+    graded_apart: bool = False  # whether graded rows are set apart, and their extra tables plain
 
     @property
     def planes(self) -> int:
@@ -85,7 +86,7 @@ class Collisions(NamedTuple):
     def in_some_bucket(
         self, shape: TableShape, tables: tuple[int, ...], rdists: np.ndarray, grades: np.ndarray
     ) -> np.ndarray:
-        """For pairs with these rdists and grades, which broadcast. `tables` is by grade."""
+        """The probability for pairs with these rdists and grades. `tables` [grade] are totals."""
         separations = self._separations(rdists)
         shaped, plain = shape.split(tables, grades)
         in_rounds = in_any(self._in_round(shape, separations), shaped // shape.per_round)

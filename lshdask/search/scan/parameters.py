@@ -204,8 +204,8 @@ class ScanParameters(Estimator):
         laying_out = self._row_work() + self._voter_work()
         work = self.rounds * (dealing + self.pieces * in_a_piece) + self.pieces * laying_out
         if self.graded_apart:
-            # In the last round, the graded rows visit each piece. If they are themselves more than
-            # one piece, that piece is also read again for each of the others.
+            # Say the graded rows fill G pieces. Every piece has all of them as visitors, which is G
+            # visits for each of its rows. It is read once for each of the G: G - 1 times more.
             graded_pieces = self.crowded * self.parts * self.pieces
             visits = graded_pieces + max(graded_pieces - 1, 0)
             work += visits * (costs.LOADING_BYTE * row_bytes + self.hash_work() + laying_out)
