@@ -68,7 +68,8 @@ def plain_scan(scan, table, voters, rows, apart):
         same = np.equal(*of_both("addresses"))[..., : scan.tables[-1]]
         meets = same.any(2) & (same.argmax(2) < tables)
         collisions = Collisions.of(scan.question, sketcher.hashers[0].family, rows)
-        meeting = 1 - (1 - collisions.in_one_table(scan.table_shape, rdists)) ** tables
+        in_one_table = collisions.shared_buckets(scan.table_shape, (1,), rdists, grades=0)
+        meeting = 1 - (1 - in_one_table) ** tables
 
     bits, ranked = family.margins(rows.vectors) > 0, np.argsort(family.margins(voters.vectors), 1)
     votes = np.array([bits[:, r[:half]].sum(1) + (~bits[:, r[-half:]]).sum(1) for r in ranked])

@@ -52,7 +52,8 @@ def test_the_chance_of_the_same_hash_matches_simulation(sides, degrees):
     first, second = np.concatenate([margins, -margins], axis=2).argmax(2)
     collisions = Collisions(Hyperplanes, threshold=4, slope=1 / 4)
     rdist = 2 - 2 * np.cos(np.radians(degrees))
-    assert_rate(first == second, collisions.in_one_table(TableShape(sides, 1), rdist))
+    in_one_table = collisions.shared_buckets(TableShape(sides, 1), (1,), rdist, grades=0)
+    assert_rate(first == second, in_one_table)
 
 
 def test_crowding_equals_plain_numpy():
