@@ -17,7 +17,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshdask.cpu.kernels import inlined, kernel
-from lshdask.cpu.simd import SHORTS, aligned, equal_shorts, prefetch, swap_bits, toggle_line
+from lshdask.cpu.simd import (
+    CACHE_LINE,
+    SHORTS,
+    aligned,
+    equal_shorts,
+    prefetch,
+    swap_bits,
+    toggle_line,
+)
 from lshdask.hashing.families import grid_position
 from lshdask.search.codes import (
     HAND_OVER,
@@ -262,6 +270,7 @@ def scan_tiles(
     visit, voted = resume
     count: Any = np.int64(0)  # with a bare 0, Numba would compile each stage for that constant too
     visitors, present = ballots.visitors, 0
+    is_scattered = rows.addresses.shape[1] > 0  # with no tables, a tile's rows lie side by side
     is_sliced = False
     while visit < len(buckets.visits) and count < HAND_OVER:
         number, end_of_visit = buckets.visits[visit, 0], buckets.visits[visit, 2]
@@ -279,6 +288,8 @@ def scan_tiles(
             end = _drop_repeats(
                 voters.addresses, rows.addresses, buckets, visitors, found, count, end
             )
+            if is_scattered:
+                _prefetch_rows(rows, found, count, end)
             end = measure(comparison, visitors, found, count, end)
             _weigh(voters, rows, buckets.stride, rule, comparison, visitors, found, count, end)
             count = end
@@ -413,25 +424,37 @@ def _drop_repeats(
 ) -> int:
     """Turn slots into positions, and drop the pairs that share a bucket in an earlier table."""
     voter, row, table, width = found.query, found.row, buckets.table, addresses.shape[1]
+    queries = visitors.queries
     for i in range(start, stop):
         row[u(i)] = buckets.rows[u(row[u(i)])]
-    if not table:
-        return stop
-    kept = start
-    for i in range(start, stop):
-        v, x = voter[u(i)], np.int64(row[u(i)])
-        q = np.int64(visitors.queries[u(v)])
-        later = u(min(i + _AHEAD, stop - 1))
-        later_q, later_x = np.int64(visitors.queries[u(voter[later])]), np.int64(row[later])
-        met = u(0)
-        for first in range(0, table, SHORTS):
-            prefetch(addresses, later_q * width + first)
-            prefetch(row_addresses, later_x * width + first)
+    # Each pass compares the addresses of SHORTS tables, for the pairs that are still left.
+    for first in range(0, table, SHORTS):
+        earlier = (u(1) << u(min(table - first, SHORTS))) - u(1)  # a bit for each such table
+        for i in range(start, stop):
+            prefetch(addresses, np.int64(queries[u(voter[u(i)])]) * width + first)
+            prefetch(row_addresses, np.int64(row[u(i)]) * width + first)
+        kept = start
+        for i in range(start, stop):
+            v, x = voter[u(i)], np.int64(row[u(i)])
+            q = np.int64(queries[u(v)])
             equal = equal_shorts(addresses, q * width + first, row_addresses, x * width + first)
-            met |= equal & ((u(1) << u(min(table - first, SHORTS))) - u(1))
-        voter[u(kept)], row[u(kept)] = v, x
-        kept += met == 0
-    return kept
+            voter[u(kept)], row[u(kept)] = v, x
+            kept += (equal & earlier) == 0
+        stop = kept
+    return stop
+
+
+@inlined
+def _prefetch_rows(rows: Sketches, found: Pairs, start: int, stop: int) -> None:
+    """Ask for what measuring and weighing will read of the rows of found[start:stop]."""
+    codes, factors = rows.codes, rows.factors
+    for i in range(start, stop):
+        x = np.int64(found.row[u(i)])
+        # The processor fetches the rest of a longer code itself.
+        prefetch(codes, x * codes.shape[1])
+        prefetch(codes, x * codes.shape[1] + CACHE_LINE)
+        prefetch(factors, x * factors.shape[1])
+        prefetch(rows.places, x)
 
 
 @inlined
