@@ -422,7 +422,11 @@ def _drop_repeats(
     start: int,
     stop: int,
 ) -> int:
-    """Turn slots into positions, and drop the pairs that share a bucket in an earlier table."""
+    """Turn slots into positions, and drop the pairs that share a bucket in an earlier table.
+
+    Thinning and the vote treat a pair alike in every table. So a pair that passes here passed
+    there too, and has been counted. Returns the new end of found[start:stop].
+    """
     voter, row, table, width = found.query, found.row, buckets.table, addresses.shape[1]
     queries = visitors.queries
     for i in range(start, stop):
@@ -446,11 +450,11 @@ def _drop_repeats(
 
 @inlined
 def _prefetch_rows(rows: Sketches, found: Pairs, start: int, stop: int) -> None:
-    """Ask for what measuring and weighing will read of the rows of found[start:stop]."""
+    """Ask early for the codes, factors and places of the rows of found[start:stop]."""
     codes, factors = rows.codes, rows.factors
     for i in range(start, stop):
         x = np.int64(found.row[u(i)])
-        # The processor fetches the rest of a longer code itself.
+        # Two lines hold a short code. The processor fetches the rest of a longer one itself.
         prefetch(codes, x * codes.shape[1])
         prefetch(codes, x * codes.shape[1] + CACHE_LINE)
         prefetch(factors, x * factors.shape[1])
